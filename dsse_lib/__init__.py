@@ -1,0 +1,28 @@
+"""State estimation for unbalanced distribution feeders from a few readings at a time."""
+
+from importlib import import_module
+from typing import Any
+
+# Resolved on first use, so that `dsse --help` imports no numerical library.
+_HOMES = {
+    "ConvergenceError": "errors",
+    "Estimate": "estimators.result",
+    "Feeder": "network.feeder",
+    "InputError": "errors",
+    "Tracker": "estimators.tracker",
+    "estimate": "estimators.registry",
+    "load_feeder": "network.loading",
+    "power_flow": "network.power_flow",
+    "read_readings": "readings.reader",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

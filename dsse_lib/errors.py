@@ -1,0 +1,18 @@
+"""The errors that users meet, each with a message that names the cause."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A mistake in the user's input. Commands print it without a traceback and exit with 2."""
+
+
+class ConvergenceError(InputError):
+    """The power flow found no solution for the given powers."""
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """Return ` Did you mean 'x' or 'y'?` for the nearest known names, or nothing."""
+    nearest = get_close_matches(name, list(known), n=3, cutoff=0.5)
+    return f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""

@@ -1,0 +1,1 @@
+"""The estimation methods, one module each, behind one interface."""

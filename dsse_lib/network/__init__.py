@@ -1,0 +1,1 @@
+"""Feeders, the AC power flow and its linear models."""

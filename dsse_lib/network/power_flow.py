@@ -1,0 +1,133 @@
+"""The batched three-phase AC power flow: the fixed-point (Z-bus) iteration."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dsse_lib.errors import ConvergenceError
+from dsse_lib.network.feeder import Feeder
+
+DENSE_ENTRIES = 1_000_000  # up to this many nodes times injections, dense products are faster
+
+
+class Solver:
+    """A feeder's equations `matrix @ v = excitation - drive @ i`, factorised once.
+
+    `i = conj(s / (incidence @ v))` is the current through each injection. The rows of source nodes
+    say `v + Z i_source = e`, which also holds for an ideal source; those of dead nodes say `v = 0`.
+    """
+
+    def __init__(self, feeder: Feeder) -> None:
+        source, n_nodes = feeder.source, len(feeder.nodes)
+        fixed = ~feeder.live
+        fixed[source.nodes] = True
+        base_v = feeder.base_v[source.nodes]
+        impedance = source.impedance_ohm * 1000 / np.outer(base_v, base_v)
+        k = len(source.nodes)
+        place = (np.repeat(source.nodes, k), np.tile(source.nodes, k))
+        mix = sparse.diags_array((~fixed).astype(float)) + sparse.csr_array(
+            (impedance.ravel(), place), shape=(n_nodes, n_nodes)
+        )
+        matrix = mix @ feeder.admittance + sparse.diags_array(fixed.astype(float))
+        # Switches and lines differ by many orders of magnitude, which would misguide the pivoting.
+        scale = sparse.diags_array(1 / abs(matrix).max(axis=1).toarray().ravel())
+        excitation = np.zeros(n_nodes, complex)
+        excitation[source.nodes] = source.voltage_pu
+
+        self.incidence = sparse.diags_array(feeder.supplied.astype(float)) @ feeder.incidence
+        self.unsupplied = (~feeder.supplied).astype(float)  # added to voltages before dividing
+        self.matrix = (scale @ matrix).tocsc().astype(complex)
+        self.drive = (scale @ mix @ self.incidence.T).tocsr()
+        self.excitation = scale @ excitation
+        self.factors = splu(self.matrix)
+        self.no_load_pu = self.factors.solve(self.excitation)
+        self.no_load_across_pu = self.incidence @ self.no_load_pu + self.unsupplied
+        self.dense = n_nodes * len(feeder.injections) <= DENSE_ENTRIES
+        if self.dense:
+            self._drop = self.factors.solve(self.drive.toarray().astype(complex)).T.copy()
+            self._drop_across = (self.incidence @ self._drop.T).T.copy()
+
+    def voltages(self, current: NDArray) -> NDArray:
+        """Return node voltages (..., N) for the currents (..., L) through the injections."""
+        if self.dense:
+            return self.no_load_pu - current @ self._drop
+        return self.no_load_pu - self.factors.solve(self.drive @ current.T).T
+
+    def across(self, current: NDArray) -> NDArray:
+        """Return the voltages (..., L) across the injections for their currents (..., L)."""
+        if self.dense:
+            return self.no_load_across_pu - current @ self._drop_across
+        return (self.incidence @ self.voltages(current).T).T + self.unsupplied
+
+    def solve(
+        self,
+        demand_kva: NDArray,
+        start_pu: NDArray | None = None,
+        source_scale: NDArray | float = 1.0,
+        tolerance_pu: float = 1e-9,
+        max_iterations: int = 200,
+    ) -> NDArray:
+        """Return voltages (T, N) for demands (T, L), from node voltages `start_pu` if given.
+
+        `source_scale` (scalar or (T,)) multiplies the source voltage.
+        """
+        # Raising the source by k is the same as dividing every power by k squared.
+        scale = np.reshape(source_scale, (-1, 1))
+        demand_kva = demand_kva / scale**2
+        across = self.no_load_across_pu
+        if start_pu is not None:
+            across = (self.incidence @ start_pu.T).T / scale + self.unsupplied
+        with np.errstate(all="ignore"):
+            for _ in range(max_iterations):
+                previous, across = across, self.across(np.conj(demand_kva / across))
+                settled = np.abs(across - previous).max(axis=1, initial=0) < tolerance_pu
+                if settled.all():
+                    return scale * self.voltages(np.conj(demand_kva / across))
+        raise ConvergenceError(
+            f"The power flow does not converge at step {np.argmin(settled)}: the feeder cannot "
+            "carry these powers. Check their units (kW and kvar) and the feeder's impedances."
+        )
+
+
+_SOLVERS: WeakKeyDictionary[Feeder, Solver] = WeakKeyDictionary()
+
+
+def solver_of(feeder: Feeder) -> Solver:
+    """Return the feeder's solver, which is built once and lives as long as the feeder."""
+    if feeder not in _SOLVERS:
+        _SOLVERS[feeder] = Solver(feeder)
+    return _SOLVERS[feeder]
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """Solved states: `voltage_pu` is (N,) or (T, N), and `demand_kva` (L,) or (T, L)."""
+
+    feeder: Feeder
+    voltage_pu: NDArray
+    demand_kva: NDArray
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """Columns bus, phase, vm_pu and va_deg, after `step` if there are several states."""
+        voltage_pu = np.atleast_2d(self.voltage_pu)
+        step, node = np.divmod(np.arange(voltage_pu.size), voltage_pu.shape[1])
+        table = self.feeder.nodes[["bus", "phase"]].iloc[node].reset_index(drop=True)
+        if self.voltage_pu.ndim == 2:
+            table.insert(0, "step", step)
+        return table.assign(
+            vm_pu=np.abs(voltage_pu).ravel(), va_deg=np.angle(voltage_pu, deg=True).ravel()
+        )
+
+
+def power_flow(feeder: Feeder, demand_kva: NDArray | None = None) -> PowerFlow:
+    """Solve for constant powers (L,) or (T, L), positive when consumed; by default the nominal."""
+    demand_kva = feeder.nominal_kva if demand_kva is None else np.asarray(demand_kva, complex)
+    voltage_pu = solver_of(feeder).solve(np.atleast_2d(demand_kva))
+    shape = (*demand_kva.shape[:-1], len(feeder.nodes))
+    return PowerFlow(feeder, voltage_pu.reshape(shape), demand_kva * feeder.supplied)

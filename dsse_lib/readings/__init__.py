@@ -1,0 +1,1 @@
+"""The readings table, the files it comes from, and what each reading measures."""
