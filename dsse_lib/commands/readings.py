@@ -1,0 +1,77 @@
+"""`dsse readings`, and the options of every command that reads meter files."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_OPTIONS: dict[str, tuple[Any, str, str]] = {
+    "meters": (Path, "MAP.csv", "Says where each meter sits: meter, element, optional phase."),
+    "element": (str, "NAME", "The element that a file of one meter measures, as load.671."),
+    "quantity": (str, "NAME", "What a file holds if it does not say, as p_kw or e_kwh."),
+    "tz": (str, "ZONE", "Zone of times that have no offset, as Europe/Brussels."),
+    "date_order": (str, "dmy|mdy|ymd", "Order of dates such as 01/02/2024."),
+    "decimal": (str, "point|comma", "Decimal mark of numbers such as 1,234."),
+    "encoding": (str, "NAME", "Code page of a file that is not Unicode, as cp1250."),
+    "stamp": (str, "start|end", "Whether a time is the start or the end of its interval."),
+    "minutes": (float, "N", "Length of the intervals, if the file does not show it."),
+    "sheet": (str, "NAME", "The one sheet of a workbook to read."),
+    "columns": (str, "HEADER=ROLE,...", "What columns hold, as Zeit=time,Wert=value,Nr=ignore."),
+    "flip_sign": (bool, "", "Reverse the sign of every power."),
+}
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reading options; it gets those that were set as the dict `reading`.
+
+    The dict holds only text, numbers and booleans, and fits `read_readings(paths, **reading)`.
+    """
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [p for p in signature.parameters.values() if p.name != "reading"]
+    for name, (kind, metavar, text) in _OPTIONS.items():
+        flag = "--" + name.replace("_", "-")
+        option = typer.Option(
+            flag, metavar=metavar or None, help=text, rich_help_panel="Reading meter files"
+        )
+        parameters.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=False if kind is bool else None,
+                annotation=Annotated[bool if kind is bool else kind | None, option],
+            )
+        )
+
+    @functools.wraps(command)
+    def wrapper(*arguments: Any, **keywords: Any) -> None:
+        given = {name: keywords.pop(name, None) for name in _OPTIONS}
+        reading = {
+            name: str(value) if isinstance(value, Path) else value
+            for name, value in given.items()
+            if value is not None and value is not False
+        }
+        command(*arguments, reading=reading, **keywords)
+
+    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
+    return wrapper
+
+
+@with_reading_options
+def readings(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx or parquet.")],
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Print meter files as they were understood: the readings table, as CSV."""
+    from dsse_lib.readings.reader import read_with_account
+    from dsse_lib.readings.safe_csv import to_safe_csv
+
+    table, account = read_with_account(files, **reading)
+    for line in account.lines():
+        print(line, file=sys.stderr)
+    typer.echo(to_safe_csv(table).encode(), nl=False)
