@@ -1,0 +1,102 @@
+"""Runs independent cases through joblib: on local processes, or on a Dask cluster."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from dsse_lib.errors import InputError
+
+# `dsse run` sets these for each notebook, so that notebooks need no parameter for them.
+JOBS_VARIABLE = "DSSE_JOBS"
+SCHEDULER_VARIABLE = "DSSE_SCHEDULER"
+
+_CONNECT_TIMEOUT_S = 10
+_Case = TypeVar("_Case")
+_Result = TypeVar("_Result")
+
+
+def sweep(
+    function: Callable[[_Case], _Result],
+    cases: Iterable[_Case],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> list[_Result]:
+    """Return `[function(case) for case in cases]`, computed in parallel.
+
+    `jobs` is the number of local processes (default: DSSE_JOBS, or every core) and `scheduler`
+    the address of a Dask scheduler to use in their place (default: DSSE_SCHEDULER). Each case
+    runs on one BLAS thread, so the results do not depend on the number of workers as long as
+    `function` takes its random seed from its case.
+    """
+    return list(sweep_lazily(function, cases, jobs=jobs, scheduler=scheduler))
+
+
+def sweep_lazily(
+    function: Callable[[_Case], _Result],
+    cases: Iterable[_Case],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Iterator[_Result]:
+    """Yield the results of `sweep` in order, each as soon as it is ready."""
+    from joblib import Parallel, delayed, parallel_config
+
+    # A case travels inside its function: joblib would scatter a large argument to one Dask
+    # worker, and it would be lost with that worker.
+    tasks = [delayed(partial(_on_one_thread, function, case))() for case in cases]
+    scheduler = scheduler or os.environ.get(SCHEDULER_VARIABLE)
+    if not tasks:
+        return
+    if scheduler:
+        with cluster_client(scheduler) as client, parallel_config("dask", client=client):
+            yield from Parallel(n_jobs=-1, batch_size=1, return_as="generator")(tasks)
+    else:
+        workers = min(local_jobs(jobs), len(tasks))
+        yield from Parallel(n_jobs=workers, return_as="generator")(tasks)
+
+
+def local_jobs(jobs: int | None = None) -> int:
+    """Return how many processes to use: `jobs`, or DSSE_JOBS, or the cores we may run on."""
+    from joblib import cpu_count
+
+    asked = str(jobs if jobs is not None else os.environ.get(JOBS_VARIABLE) or cpu_count())
+    if not asked.isdecimal() or int(asked) < 1:
+        raise InputError(f"Cannot run {asked!r} jobs. Set --jobs or {JOBS_VARIABLE} to 1 or more.")
+    return int(asked)
+
+
+@contextmanager
+def cluster_client(scheduler: str) -> Iterator[Any]:
+    """Connect to a Dask scheduler that has at least one worker, or say why that is impossible."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install 'dsse-compendium[cluster]'"
+        ) from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). "
+            "Start one with `dask scheduler`, or leave out --scheduler to use local processes."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_TIMEOUT_S)
+        except TimeoutError:
+            raise InputError(
+                f"The Dask scheduler at {scheduler} has no workers. "
+                f"Start some with `dask worker {scheduler} --nthreads 1`."
+            ) from None
+        yield client
+
+
+def _on_one_thread(function: Callable[[_Case], _Result], case: _Case) -> _Result:
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return function(case)

@@ -1,0 +1,1 @@
+"""Metrics, plots, and the saving of figures and tables."""

@@ -1,0 +1,90 @@
+"""One look for every figure, and one colour for each method throughout."""
+
+import re
+
+import matplotlib as mpl
+from cycler import cycler
+
+from dsse_lib.errors import InputError, did_you_mean
+
+# From the colour-blind safe palettes of Okabe and Ito, and of Tol.
+_BLUE, _ORANGE, _GREEN, _VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+_PINK, _SKY, _WINE, _INDIGO, _OLIVE = "#CC79A7", "#56B4E9", "#882255", "#332288", "#999933"
+_BLACK, _CHARCOAL, _GREY, _BROWN = "#000000", "#4D4D4D", "#999999", "#8C6D31"
+
+# Names that share a colour never share a figure.
+_COLORS = {
+    "tracker": _BLUE,
+    "forecast-aided": _VERMILION,
+    "bayesian": _GREEN,
+    "asynchronous": _PINK,
+    "windowed-wls": _ORANGE,
+    "allocation": _BROWN,
+    "wls": _WINE,
+    "forecast": _SKY,
+    "prior": _SKY,
+    "hold": _GREY,
+    "oracle": _INDIGO,
+    "floor": _CHARCOAL,
+    "truth": _BLACK,
+    "published": _CHARCOAL,
+    "readings": _OLIVE,
+    "flagged": _VERMILION,
+    "limit": _WINE,
+    "lin3distflow": _ORANGE,
+    "fixed-point": _GREEN,
+    "yule-walker": _SKY,
+    "rls": _INDIGO,
+    "partial-rls": _OLIVE,
+    "opendss": _ORANGE,
+    "pandapower": _GREEN,
+    "power-grid-model": _PINK,
+    "a": _BLUE,
+    "b": _VERMILION,
+    "c": _GREEN,
+}
+
+
+def color(method: str) -> str:
+    """Return the colour of a method, a reference ("truth", "floor", "hold"), a peer or a phase."""
+    key = re.sub(r"[ _]", "-", method.lower())
+    if key not in _COLORS:
+        raise InputError(
+            f"No colour is set for {method!r}.{did_you_mean(key, _COLORS)} "
+            "Add it to dsse_lib/reporting/style.py, or use 'C0' to 'C8'."
+        )
+    return _COLORS[key]
+
+
+def use_style() -> None:
+    """Set matplotlib's defaults to those of the compendium."""
+    cycle = [_BLUE, _VERMILION, _GREEN, _ORANGE, _PINK, _SKY, _INDIGO, _OLIVE, _WINE]
+    mpl.rcParams.update(
+        {
+            "axes.axisbelow": True,
+            "axes.formatter.useoffset": False,
+            "axes.grid": True,
+            "axes.prop_cycle": cycler(color=cycle),
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.titlelocation": "left",
+            "axes.titlesize": 10,
+            "date.converter": "concise",
+            "errorbar.capsize": 2,
+            "figure.constrained_layout.use": True,
+            "figure.dpi": 90,
+            "figure.figsize": (7.0, 3.4),
+            "font.size": 9.5,
+            "grid.color": "#E4E4E4",
+            "grid.linewidth": 0.6,
+            "legend.fontsize": 8.5,
+            "legend.frameon": False,
+            "lines.linewidth": 1.5,
+            "lines.markersize": 4.5,
+        }
+    )
+
+
+def plain(text: object) -> str:
+    """Return a user's name so that matplotlib prints it as it is, never as mathematics."""
+    return str(text).replace("$", r"\$")
