@@ -1,0 +1,1 @@
+"""Forecasts of load: vector autoregression and Gaussian processes."""

@@ -1,0 +1,1 @@
+"""Simulated truth and readings: load profiles, scenarios, meters and the papers' set-ups."""

@@ -1,0 +1,134 @@
+"""Simulated meters: who reports when, and with what noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.table import as_table
+from dsse_lib.simulation.scenarios import Scenario
+
+Key = tuple[str, str, str]  # element, phase, quantity
+
+_SMALLEST_SIGMA = 1e-6  # in the reading's unit: a reading of zero is still not exact
+_STEPS_AT_ONCE = 1440
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """K sensors, and `reports` (T, K): whether each one reports at each step."""
+
+    keys: Sequence[Key]
+    reports: NDArray
+
+    def __add__(self, other: "Schedule") -> "Schedule":
+        """Return both schedules side by side."""
+        return Schedule([*self.keys, *other.keys], np.hstack([self.reports, other.reports]))
+
+
+def every_step(keys: Sequence[Key], steps: int) -> Schedule:
+    """Return the schedule of sensors that always report."""
+    return Schedule(list(keys), np.ones((steps, len(keys)), bool))
+
+
+def head_meter(feeder: Feeder, steps: int) -> Schedule:
+    """Return the schedule of a meter of the source's power on each phase, at every step."""
+    phases = [""] if feeder.balanced else feeder.nodes["phase"].iloc[feeder.source.nodes]
+    return every_step([("source", p, q) for p in phases for q in ("p_kw", "q_kvar")], steps)
+
+
+def polling(
+    meters: int,
+    steps: int,
+    share: float,
+    rotating: bool = True,
+    seed: int = 0,
+    coverage: float = 1.0,
+) -> NDArray:
+    """Return (steps, meters): who is polled, as in section VI-A3 of Rangarajan et al.
+
+    The meters are shuffled once. Each step takes the next `share` of them, round and round, or
+    always the first if not `rotating`. Only the first `coverage` of the shuffle are ever polled.
+    """
+    for label, value in (("share", share), ("coverage", coverage)):
+        if not 0 < value <= 1:
+            raise InputError(f"{label} is {value}. Give a fraction above 0 and up to 1, as 0.1.")
+    order = np.random.default_rng([seed, 1]).permutation(meters)
+    order = order[: max(1, round(coverage * meters))]
+    at_once = min(len(order), max(1, round(share * meters)))
+    turn = np.arange(steps)[:, None] * at_once * rotating + np.arange(at_once)
+    polled = np.zeros((steps, meters), bool)
+    np.put_along_axis(polled, order[turn % len(order)], True, axis=1)
+    return polled
+
+
+def metered_elements(feeder: Feeder) -> list[str]:
+    """Return the loads and generators that can have a smart meter, in the feeder's order."""
+    return list(feeder.injections["element"][feeder.supplied].unique())
+
+
+def smart_meters(
+    feeder: Feeder, polled: NDArray, quantities: Sequence[str] = ("p_kw", "q_kvar", "vm_pu")
+) -> Schedule:
+    """Return the schedule of meters that give `quantities` on each leg of their element.
+
+    `polled` is (T, meters), with a column for each of `metered_elements(feeder)`.
+    """
+    legs = feeder.injections[feeder.supplied]
+    meter, _ = pd.factorize(legs["element"])
+    keys = [
+        (element, phase, quantity)
+        for element, phase in zip(legs["element"], legs["phase"], strict=True)
+        for quantity in quantities
+    ]
+    return Schedule(keys, polled[:, np.repeat(meter, len(quantities))])
+
+
+def simulate_readings(
+    truth: Scenario,
+    schedule: Schedule,
+    seed: int = 0,
+    noise_percent: float = 1.0,
+    sigma: NDArray | float | None = None,
+) -> pd.DataFrame:
+    """Return the readings table of a schedule, with unbiased Gaussian noise.
+
+    `noise_percent` is the meter's class: three sigma, in percent of the value, or in hundredths
+    of a radian for an angle. `sigma` (K,) sets it in the reading's unit instead, where not NaN.
+    The table's sigma is worked out from the noisy value, so that it does not give the truth away.
+    """
+    if not noise_percent >= 0:
+        raise InputError(f"noise_percent is {noise_percent}. Give the meter's class, as 1.0.")
+    if schedule.reports.shape != (len(truth.times), len(schedule.keys)):
+        raise InputError(
+            f"The schedule is {schedule.reports.shape}, for {len(truth.times)} steps and "
+            f"{len(schedule.keys)} sensors. Give it a row per step and a column per sensor."
+        )
+    sensors = Sensors(truth.feeder, schedule.keys)
+    blocks = [slice(t, t + _STEPS_AT_ONCE) for t in range(0, len(truth.times), _STEPS_AT_ONCE)]
+    exact = np.concatenate(
+        [
+            sensors.measure(truth.voltage_pu[block], truth.demand_kva[block])[
+                schedule.reports[block]
+            ]
+            for block in blocks
+        ]
+    )
+    step, sensor = np.nonzero(schedule.reports)
+    keys = pd.DataFrame(list(schedule.keys), columns=["element", "phase", "quantity"])
+    is_angle = (keys["quantity"] == "va_deg").to_numpy()[sensor]
+    given = np.broadcast_to(np.nan if sigma is None else sigma, len(keys))[sensor]
+
+    def sigma_of(value: NDArray) -> NDArray:
+        by_class = noise_percent / 300 * np.where(is_angle, np.degrees(1), np.abs(value))
+        return np.where(np.isnan(given), by_class, given)
+
+    value = exact + sigma_of(exact) * np.random.default_rng([seed, 2]).standard_normal(len(exact))
+    rows = keys.iloc[sensor].reset_index(drop=True)
+    stated = np.maximum(sigma_of(value), _SMALLEST_SIGMA)
+    return as_table(rows.assign(time=truth.times[step], value=value, sigma=stated))

@@ -1,0 +1,161 @@
+"""Demand for any feeder, made from measured days: the scenarios of Rangarajan et al., and one more.
+
+base             each load follows one of six smooth profiles that peak at its nominal power
+pv               the same loads, each with a PV plant
+low-correlation  the same loads, each shifted by its own random time
+households       each load is its own sum of house-days, as many as its nominal power suggests
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.power_flow import power_flow
+from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
+from dsse_lib.simulation.profiles import HouseDays, house_days, pool_of, sun_days
+
+SCENARIOS = ("base", "pv", "low-correlation", "households")
+_START = "2024-01-01"  # an arbitrary label: the days are drawn from all seasons and weekdays
+_PROFILES = 6
+_HOUSES_PER_PROFILE = 230
+_LARGEST_SHIFT_MINUTES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The truth at T `times`: `demand_kva` is (T, L) and positive when consumed."""
+
+    feeder: Feeder
+    times: pd.DatetimeIndex
+    demand_kva: NDArray
+
+    @cached_property
+    def voltage_pu(self) -> NDArray:
+        """(T, N) complex voltages from the AC power flow, solved on first use."""
+        days = np.array_split(self.demand_kva, -(-len(self.times) // MINUTES_PER_DAY))
+        return np.concatenate([power_flow(self.feeder, day).voltage_pu for day in days])
+
+
+def make_scenario(
+    feeder: Feeder,
+    name: str = "base",
+    seed: int = 0,
+    *,
+    days: int = 1,
+    step_minutes: int = 1,
+    load_level: float = 1.0,
+    pv_share: float | None = None,
+    houses: int | None = None,
+    profile_file: str | Path = "",
+    sun_file: str | Path = "",
+) -> Scenario:
+    """Return whole days of demand from midnight. Seeds from 1000 up use the tuning days.
+
+    A step longer than a minute holds the mean of its minutes. `load_level` scales the loads.
+    `pv_share` is the PV capacity behind each load over its nominal power: 0.5 in "pv", else 0.
+    `houses` fixes the number of house-days in each load of "households". The legs of an element
+    move together. PV systems follow the sun; other generators stay at their nominal power.
+    """
+    _check(name, seed, days, step_minutes, houses)
+    rng = np.random.default_rng(seed)
+    pool = house_days(pool_of(seed), profile_file)
+    legs, nominal_kva = feeder.injections, feeder.nominal_kva
+    is_load = legs["sign"].to_numpy() > 0
+    owner, loads = pd.factorize(legs["element"][is_load])
+
+    if name == "households":
+        nominal_kw = np.bincount(owner, nominal_kva.real[is_load], len(loads))
+        shapes = _household_shapes(pool, nominal_kw, houses, days, rng)
+    else:
+        profiles = _smooth_profiles(pool, days, rng, reuse=not profile_file)
+        shapes = profiles[rng.integers(len(profiles), size=len(loads))]
+        if name == "low-correlation":
+            for shape in shapes:
+                shape[:] = np.roll(shape, rng.integers(MINUTES_PER_DAY))
+    shapes = _coarsen(shapes, step_minutes)[owner].T
+    sun = _coarsen(
+        np.resize(sun_days(pool_of(seed), sun_file), days * MINUTES_PER_DAY), step_minutes
+    )
+
+    if pv_share is None:
+        pv_share = 0.5 if name == "pv" else 0.0
+    p_kw = nominal_kva.real[is_load] * (load_level * shapes.real - pv_share * sun[:, None])
+    demand_kva = np.tile(nominal_kva, (len(sun), 1))
+    demand_kva[:, is_load] = p_kw + 1j * nominal_kva.imag[is_load] * load_level * shapes.imag
+    demand_kva[:, legs["element"].str.startswith("pvsystem.").to_numpy(bool)] *= sun[:, None]
+    times = pd.date_range(_START, periods=len(sun), freq=f"{step_minutes}min")
+    return Scenario(feeder, times, demand_kva * feeder.supplied)
+
+
+def _check(name: str, seed: int, days: int, step_minutes: int, houses: int | None) -> None:
+    if name not in SCENARIOS:
+        raise InputError(
+            f"There is no scenario {name!r}.{did_you_mean(name, SCENARIOS)} "
+            f"Choose one of {', '.join(SCENARIOS)}."
+        )
+    counts = [("seed", seed, 0), ("days", days, 1), ("step_minutes", step_minutes, 1)]
+    for label, value, least in [*counts, ("houses", 1 if houses is None else houses, 1)]:
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{label} is {value!r}. Give a whole number, {least} or more.")
+    if MINUTES_PER_DAY % step_minutes:
+        raise InputError(f"step_minutes is {step_minutes}. Give a step that divides a day.")
+
+
+def _coarsen(minutes: NDArray, step_minutes: int) -> NDArray:
+    steps = minutes.shape[-1] // step_minutes
+    return minutes.reshape(*minutes.shape[:-1], steps, step_minutes).mean(axis=-1)
+
+
+def _mean_of_houses(
+    pool: HouseDays, sizes: NDArray, days: int, rng: np.random.Generator
+) -> NDArray:
+    """Return (groups, minutes) mean kVA of groups of houses, each living through successive days.
+
+    No day is dealt twice until the pool is used up. Each further deal shifts its houses by a few
+    minutes, so that two houses with the same day do not switch their appliances together.
+    """
+    power_kva, n_days = pool.p_kw + 1j * pool.q_kvar, len(pool.dates)
+    deals = sizes.sum() // n_days + 1
+    first_day = np.concatenate([rng.permutation(n_days) for _ in range(deals)])
+    shift = rng.integers(-_LARGEST_SHIFT_MINUTES, _LARGEST_SHIFT_MINUTES + 1, len(first_day))
+    shift[:n_days] = 0
+    total_kva = np.zeros((len(sizes), days * MINUTES_PER_DAY), complex)
+    for house, group in enumerate(np.repeat(np.arange(len(sizes)), sizes)):
+        lived = (first_day[house] + np.arange(days)) % n_days
+        total_kva[group] += np.roll(power_kva[lived].ravel(), shift[house])
+    return total_kva / sizes[:, None]
+
+
+def _smooth_profiles(pool: HouseDays, days: int, rng: np.random.Generator, reuse: bool) -> NDArray:
+    """Return up to six profiles, p + jq with each part peaking at 1.
+
+    A user's days are not reused, as they may be aggregates that averaging would make all alike.
+    """
+    count = min(_PROFILES, len(pool.dates))
+    size = _HOUSES_PER_PROFILE if reuse else min(_HOUSES_PER_PROFILE, len(pool.dates) // count)
+    mean_kva = _mean_of_houses(pool, np.full(count, size), days, rng)
+    return _per_unit(mean_kva, peaks_of=mean_kva)
+
+
+def _household_shapes(
+    pool: HouseDays, nominal_kw: NDArray, houses: int | None, days: int, rng: np.random.Generator
+) -> NDArray:
+    """Return (loads, minutes) p + jq, scaled so that the mean of many loads peaks at 1."""
+    typical_kva = (pool.p_kw.mean(axis=0) + 1j * pool.q_kvar.mean(axis=0))[None]
+    fitting = np.rint(np.abs(nominal_kw) / np.abs(typical_kva.real).max())
+    sizes = np.full(len(fitting), houses) if houses else fitting.clip(1, _HOUSES_PER_PROFILE)
+    return _per_unit(_mean_of_houses(pool, sizes.astype(int), days, rng), peaks_of=typical_kva)
+
+
+def _per_unit(power_kva: NDArray, peaks_of: NDArray) -> NDArray:
+    peak_kw, peak_kvar = (
+        np.abs(part).max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+        for part in (peaks_of.real, peaks_of.imag)
+    )
+    return power_kva.real / peak_kw + 1j * (power_kva.imag / peak_kvar)
