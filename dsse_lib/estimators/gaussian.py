@@ -1,0 +1,43 @@
+"""The one Gaussian conditioning step on which the estimators are built."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+
+def whitener(covariance: NDArray) -> NDArray:
+    """Return a matrix T (m, m) with `T.T @ T` the inverse of a covariance (m, m).
+
+    Rows are first scaled to unit variance, so that readings in kW and in p.u. can share a matrix.
+    Directions without variance, as between two noise-free copies of a reading, are left out.
+    """
+    if not len(covariance):
+        return covariance
+    scale = 1 / np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    correlation = covariance * scale * scale[:, None]
+    root, failed = lapack.dpotrf(correlation, lower=True)
+    if not failed and root.diagonal().min() > 1e-6:
+        return lapack.dtrtri(root, lower=True)[0] * scale
+    variances, directions = np.linalg.eigh(correlation)
+    weights = (variances > 1e-12) / np.sqrt(np.maximum(variances, 1e-12))
+    return weights[:, None] * directions.T * scale
+
+
+def gain(covariance: NDArray, jacobian: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the gain K (n, m) and the posterior covariance (n, n) for readings `y = H x + e`.
+
+    `covariance` (n, n) is the prior's, `jacobian` is H (m, n), and `noise` is the covariance of e,
+    (m, m), or its diagonal, (m,). The posterior mean is `mean + K @ (y - H @ mean)`.
+    """
+    cross = jacobian @ covariance
+    whiten = whitener(cross @ jacobian.T + (np.diag(noise) if noise.ndim == 1 else noise))
+    explained = whiten @ cross
+    return explained.T @ whiten, covariance - explained.T @ explained
+
+
+def condition(
+    mean: NDArray, covariance: NDArray, jacobian: NDArray, innovation: NDArray, noise: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the posterior mean (..., n) and covariance, given innovations `y - h(mean)` (..., m)."""
+    weights, posterior = gain(covariance, jacobian, noise)
+    return mean + innovation @ weights.T, posterior

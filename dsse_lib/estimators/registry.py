@@ -1,0 +1,52 @@
+"""The estimation methods by name."""
+
+import inspect
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.estimators.result import Estimate
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.table import as_table
+
+# Each module has a generator `run(feeder, readings, **options)` of consecutive estimates.
+METHODS = {
+    "tracker": "tracker",
+    "smoother": "tracker.smoother",
+    "forecast-aided": "forecast_aided",
+    "bayesian": "bayesian",
+    "asynchronous": "asynchronous",
+    "windowed-wls": "windowed_wls",
+    "allocation": "allocation",
+}
+
+
+def estimate_in_chunks(
+    feeder: Feeder, readings: pd.DataFrame, method: str = "tracker", **options: Any
+) -> Iterator[Estimate]:
+    """Return the estimate a few steps at a time, so that a long run need not fit in memory."""
+    if method not in METHODS:
+        raise InputError(
+            f"There is no method {method!r}.{did_you_mean(method, METHODS)} "
+            f"The methods are {', '.join(METHODS)}."
+        )
+    run = import_module(f"dsse_lib.estimators.{METHODS[method]}").run
+    known = list(inspect.signature(run).parameters)[2:]
+    for name in options.keys() - known:
+        raise InputError(
+            f"The method {method!r} has no option {name!r}.{did_you_mean(name, known)}"
+        )
+    table = as_table(readings)
+    if table.empty:
+        raise InputError("There are no readings with a value, so there is no time to estimate.")
+    return run(feeder, table, **options)
+
+
+def estimate(
+    feeder: Feeder, readings: pd.DataFrame, method: str = "tracker", **options: Any
+) -> Estimate:
+    """Estimate the feeder's state at each distinct reading time. `options` go to the method."""
+    return Estimate.join(estimate_in_chunks(feeder, readings, method, **options))

@@ -1,0 +1,134 @@
+"""What every estimator returns: arrays over time, and the result tables made from them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.table import COLUMNS
+
+PREDICTION_COLUMNS = (*COLUMNS[:5], "sigma", "expected", "expected_std", "reason")
+_ARRAYS = ("voltage_pu", "demand_kva", "vm_std_pu", "p_std_kw", "q_std_kvar")
+_CHUNK_ENTRIES = 500_000
+
+
+def chunk_steps(feeder: Feeder) -> int:
+    """Return how many steps an estimator should yield at a time, to bound its memory."""
+    return int(np.clip(_CHUNK_ENTRIES // len(feeder.nodes), 1, 500))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Estimated states at T times. A method without uncertainty leaves the deviations None.
+
+    `predictions` has a row for each reading: its value, the `expected` value and `expected_std`
+    before it was used, and the `reason` if it was distrusted (else ""). `feeders` is the feeder at
+    each time, with the taps and switch states then in force, if they change.
+    """
+
+    feeder: Feeder
+    times: pd.DatetimeIndex
+    voltage_pu: NDArray  # (T, N) complex
+    demand_kva: NDArray  # (T, L) complex, positive when consumed
+    vm_std_pu: NDArray | None = None  # (T, N)
+    p_std_kw: NDArray | None = None  # (T, L)
+    q_std_kvar: NDArray | None = None  # (T, L)
+    predictions: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=list(PREDICTION_COLUMNS))
+    )
+    feeders: Sequence[Feeder] = ()
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.feeder.name!r}, {len(self.times)} times)"
+
+    @classmethod
+    def join(cls, chunks: Iterable["Estimate"]) -> "Estimate":
+        """Return consecutive estimates as one."""
+        parts = list(chunks)
+        first = parts[0]
+        arrays = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in _ARRAYS
+            if getattr(first, name) is not None
+        }
+        tables = [part.predictions for part in parts if len(part.predictions)]
+        return cls(
+            first.feeder,
+            first.times.append([part.times for part in parts[1:]]),
+            predictions=pd.concat(tables, ignore_index=True) if tables else first.predictions,
+            feeders=[feeder for part in parts for feeder in part._feeder_by_step],
+            **arrays,
+        )
+
+    @property
+    def _feeder_by_step(self) -> Sequence[Feeder]:
+        return self.feeders or [self.feeder] * len(self.times)
+
+    @property
+    def vm_pu(self) -> NDArray:
+        """(T, N) voltage magnitudes."""
+        return np.abs(self.voltage_pu)
+
+    def _table(self, labels: dict[str, NDArray], **columns: NDArray | None) -> pd.DataFrame:
+        width = len(labels["phase"])
+        table = {"time": self.times.repeat(width)}
+        table |= {name: np.tile(label, len(self.times)) for name, label in labels.items()}
+        table |= {name: np.nan if v is None else v.ravel() for name, v in columns.items()}
+        return pd.DataFrame(table, copy=False)
+
+    def _power_phases(self, phases: NDArray) -> NDArray:
+        return np.full(len(phases), "", object) if self.feeder.balanced else phases
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """Columns time, bus, phase, vm_pu, vm_std_pu and va_deg; line to ground."""
+        labels = {name: self.feeder.nodes[name].to_numpy() for name in ("bus", "phase")}
+        va_deg = np.angle(self.voltage_pu, deg=True)
+        return self._table(labels, vm_pu=self.vm_pu, vm_std_pu=self.vm_std_pu, va_deg=va_deg)
+
+    @property
+    def injections(self) -> pd.DataFrame:
+        """Columns time, element, phase, p_kw, q_kvar, p_std_kw, q_std_kvar; signed as readings."""
+        legs = self.feeder.injections
+        kva = self.demand_kva * legs["sign"].to_numpy()
+        phases = self._power_phases(legs["phase"].to_numpy())
+        return self._table(
+            {"element": legs["element"].to_numpy(), "phase": phases},
+            p_kw=kva.real,
+            q_kvar=kva.imag,
+            p_std_kw=self.p_std_kw,
+            q_std_kvar=self.q_std_kvar,
+        )
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """Columns time, element, phase, p_kw, q_kvar, i_a, loading_percent; at first terminals."""
+        feeder = self.feeder
+        first = feeder.conductors[feeder.conductors["terminal"] == 0]
+        node, branch = first["node"].to_numpy(), first["branch"].to_numpy()
+        current = np.zeros((len(self.times), len(first)), complex)
+        for state, run in groupby(enumerate(self._feeder_by_step), key=lambda pair: pair[1]):
+            steps = [step for step, _ in run]
+            admittance = state.conductor_admittance[first.index.to_numpy()]
+            current[steps] = (admittance @ self.voltage_pu[steps].T).T
+        kva = self.voltage_pu[:, node] * np.conj(current)
+        i_a = np.abs(current) * 1000 / feeder.base_v[node] / (3 if feeder.balanced else 1)
+        names = np.array([each.name for each in feeder.branches], object)[branch]
+        rating_a = np.array([each.rating_a or np.nan for each in feeder.branches])[branch]
+        phases = self._power_phases(feeder.nodes["phase"].to_numpy()[node])
+        return self._table(
+            {"element": names, "phase": phases},
+            p_kw=kva.real,
+            q_kvar=kva.imag,
+            i_a=i_a,
+            loading_percent=100 * i_a / rating_a,
+        )
+
+    @property
+    def flagged(self) -> pd.DataFrame:
+        """The readings that were distrusted, each with the expected value and the reason."""
+        return self.predictions[self.predictions["reason"] != ""].reset_index(drop=True)

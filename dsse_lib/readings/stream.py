@@ -1,0 +1,110 @@
+"""A readings table as an estimator meets it: one instant after another, never the future."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.table import SETTINGS, as_table
+
+TAP_RANGE = (0.5, 1.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """The m measurements that became known at one time, oldest first."""
+
+    time: pd.Timestamp
+    feeder: Feeder  # with the taps and switch states reported so far
+    index: NDArray  # (m,) rows of `Stream.table`
+    rows: NDArray  # (m,) rows of `Stream.sensors`
+    values: NDArray
+    sigmas: NDArray
+
+
+class Stream:
+    """Readings grouped by the first distinct reading time at which each is known.
+
+    `table` holds the readings in a canonical order, so the order of the input does not matter, with
+    class 1 sigmas where none is given. Its rows `bounds[t]:bounds[t + 1]` become known at `times[t]`;
+    `pending` holds those received after the last time. `rows` is each reading's row in `sensors`.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        readings: pd.DataFrame,
+        sensors: Sensors | None = None,
+        now: pd.Timestamp | None = None,
+    ) -> None:
+        """To continue an earlier stream, give its `sensors` and the last of its times as `now`."""
+        table = as_table(readings)
+        times = pd.DatetimeIndex(table["time"]).unique().sort_values()
+        if now is not None:
+            times = times[times > now] if (times > now).any() else pd.DatetimeIndex([now])
+        taken_ns = pd.DatetimeIndex(table["time"]).asi8
+        known_ns = np.maximum(taken_ns, pd.DatetimeIndex(table["received"]).asi8)  # NaT is least
+        step = np.searchsorted(times.as_unit("ns").asi8, known_ns)
+
+        codes, names = zip(
+            *(
+                pd.factorize(table[c].to_numpy(), sort=True)
+                for c in ("element", "phase", "quantity")
+            ),
+            strict=True,
+        )
+        shape = [max(len(distinct), 1) for distinct in names]
+        distinct, code = np.unique(np.ravel_multi_index(codes, shape), return_inverse=True)
+        parts = (n[c] for n, c in zip(names, np.unravel_index(distinct, shape), strict=True))
+        keys = list(zip(*parts, strict=True))
+        if sensors is None or any(key not in sensors.row_of for key in keys):
+            sensors = Sensors(feeder, keys, sensors)
+        rows = np.array([sensors.row_of[key] for key in keys], int)[code]
+
+        values, given = table["value"].to_numpy(), table["sigma"].to_numpy()
+        sigmas = np.where(np.isnan(given), sensors.class_1_sigma(rows, values), given)
+        table["sigma"] = np.maximum(sigmas, 1e-7 * sensors.size[rows])  # no reading is exact
+        order = np.lexsort((sigmas, table["minutes"].to_numpy(), values, code, taken_ns, step))
+        self.feeder, self.sensors, self.times = feeder, sensors, times
+        self.bounds = np.searchsorted(step[order], np.arange(len(times) + 1))
+        known = order[: self.bounds[-1]]
+        self.table = table.take(known).reset_index(drop=True)
+        self.pending = table.take(order[self.bounds[-1] :])
+        self.rows, self.taken_ns = rows[known], taken_ns[known]
+        self.is_setting = np.isin(sensors.quantity, SETTINGS)[self.rows]
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __iter__(self) -> Iterator[Instant]:
+        feeder = self.feeder
+        values, sigmas = self.table["value"].to_numpy(), self.table["sigma"].to_numpy()
+        for time, start, stop in zip(self.times, self.bounds[:-1], self.bounds[1:], strict=True):
+            index = np.arange(start, stop)
+            settings, index = index[self.is_setting[index]], index[~self.is_setting[index]]
+            feeder = apply_settings(feeder, self.sensors, self.rows[settings], values[settings])
+            yield Instant(time, feeder, index, self.rows[index], values[index], sigmas[index])
+
+
+def is_possible_setting(quantity: str, value: float) -> bool:
+    """Return whether a value can be a tap ratio in p.u. or a switch state."""
+    return TAP_RANGE[0] <= value <= TAP_RANGE[1] if quantity == "tap" else value in (0, 1)
+
+
+def apply_settings(feeder: Feeder, sensors: Sensors, rows: NDArray, values: NDArray) -> Feeder:
+    """Return the feeder with the reported taps and switch states; itself if nothing changes."""
+    reported = {}
+    for row, value in zip(rows, values, strict=True):
+        element, _, quantity = sensors.keys[row]
+        if is_possible_setting(quantity, value):
+            reported[feeder.aliases.get(element, element), quantity] = value
+    changes = {
+        (name, quantity): value
+        for (name, quantity), value in reported.items()
+        if abs(getattr(feeder.branches[feeder.branch_index[name]], quantity) - value) > 1e-9
+    }
+    return feeder.with_settings(changes) if changes else feeder

@@ -1,0 +1,98 @@
+"""The readings table in the one form that estimators take."""
+
+import numpy as np
+import pandas as pd
+
+from dsse_lib.errors import InputError, did_you_mean
+
+COLUMNS = ("time", "element", "phase", "quantity", "value", "sigma", "minutes", "received")
+SETTINGS = ("tap", "closed")
+QUANTITIES = ("p_kw", "q_kvar", "vm_v", "vm_pu", "va_deg", "i_a", *SETTINGS)
+CONVERSIONS = {
+    "p_w": ("p_kw", 1e-3),
+    "p_mw": ("p_kw", 1e3),
+    "q_var": ("q_kvar", 1e-3),
+    "q_mvar": ("q_kvar", 1e3),
+    "vm_kv": ("vm_v", 1e3),
+    "e_kwh": ("p_kw", 60.0),  # and divided by the interval's minutes
+}
+
+
+def as_table(readings: pd.DataFrame) -> pd.DataFrame:
+    """Return the readings with all of `COLUMNS`, in `QUANTITIES`, without rows that have no value.
+
+    Times are in UTC, or naive if they came so; names are lower case; `phase` is "" for a total,
+    `sigma` NaN where not given, `minutes` 0 for an instant, and `received` NaT where on time.
+    """
+    if not isinstance(readings, pd.DataFrame):
+        raise InputError("Readings must be a DataFrame; read a file with read_readings first.")
+    for name in ("time", "element", "quantity", "value"):
+        if name not in readings:
+            raise InputError(f"The readings have no column {name!r}.")
+    value = _numbers(readings, "value")
+    if np.isnan(value).any():
+        readings, value = readings[~np.isnan(value)], value[~np.isnan(value)]
+    time, quantity = _times(readings, "time"), _names(readings, "quantity")
+    sigma, minutes = _numbers(readings, "sigma"), np.nan_to_num(_numbers(readings, "minutes"))
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row = readings.iloc[int(np.argmax(bad))]
+            raise InputError(f"The reading of {row['element']} at {row['time']} {cause}.")
+
+    refuse(time.isna(), "has no time")
+    refuse(np.isinf(value) | np.isinf(sigma), "is infinite; leave a missing value empty")
+    refuse(sigma < 0, "has a negative sigma; give a standard deviation or leave it empty")
+    refuse(minutes < 0, "has negative minutes; give the length of the averaging interval")
+    for name in sorted(set(quantity) - set(QUANTITIES)):
+        rows = quantity == name
+        if name not in CONVERSIONS:
+            hint = did_you_mean(name, [*QUANTITIES, *CONVERSIONS])
+            refuse(rows, f"has the unknown quantity {name!r}.{hint}".rstrip("."))
+        refuse(rows & (minutes == 0) & (name == "e_kwh"), "is an energy, so it needs `minutes`")
+        quantity[rows], factor = CONVERSIONS[name]
+        scale = factor / minutes[rows] if name == "e_kwh" else factor
+        value[rows] *= scale
+        sigma[rows] *= scale
+    received = _times(readings, "received")
+    if received.isna().all():
+        received = pd.DatetimeIndex(np.full(len(time), "NaT", "datetime64[ns]"), tz=time.tz)
+    elif (received.tz is None) != (time.tz is None):
+        raise InputError("Give both `time` and `received` with a time zone, or both without.")
+    element, phase = _names(readings, "element"), _names(readings, "phase")
+    columns = (time, element, phase, quantity, value, sigma, minutes, received)
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _numbers(readings: pd.DataFrame, name: str) -> np.ndarray:
+    if name not in readings:
+        return np.full(len(readings), np.nan)
+    try:
+        return pd.to_numeric(readings[name]).to_numpy(float, na_value=np.nan, copy=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The readings' column {name!r} must hold numbers: {error}") from None
+
+
+def _names(readings: pd.DataFrame, name: str) -> np.ndarray:
+    if name not in readings:
+        return np.full(len(readings), "", object)
+    codes, distinct = pd.factorize(readings[name])  # a missing name has code -1
+    return np.array([*(str(text).strip().lower() for text in distinct), ""], object)[codes]
+
+
+def _times(readings: pd.DataFrame, name: str) -> pd.DatetimeIndex:
+    if name not in readings:
+        return pd.DatetimeIndex(np.full(len(readings), "NaT", "datetime64[ns]"))
+    column = readings[name]
+    if not pd.api.types.is_datetime64_any_dtype(column):
+        text = column.dropna().astype(str)
+        zoned = text[text != ""].str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$")
+        try:
+            if zoned.any() != zoned.all() and len(zoned):
+                raise ValueError("some have an offset from UTC and some have none")
+            column = pd.to_datetime(column.astype("string"), format="ISO8601", utc=zoned.any())
+        except ValueError as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"The column {name!r} must hold ISO 8601 times: {cause}") from None
+    times = pd.DatetimeIndex(column).as_unit("ns")
+    return times if times.tz is None else times.tz_convert("UTC")
