@@ -4,7 +4,7 @@ Voltages are line to ground, per unit of each node's base. Powers are in kVA, so
 in kVA per p.u. squared and currents in kVA per p.u.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +14,36 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from dsse_lib.errors import InputError, did_you_mean
+
 GROUND = -1
+MAX_NODES = 1_000_000
+INJECTION_COLUMNS = {
+    "element": object,
+    "phase": object,
+    "node": int,
+    "return_node": int,
+    "sign": int,
+    "p_kw": float,
+    "q_kvar": float,
+    "rated_kva": float,
+}
+
+
+def check_size(n_nodes: int, origin: str) -> None:
+    """Refuse a network of more than `MAX_NODES` nodes."""
+    if n_nodes > MAX_NODES:
+        raise InputError(
+            f"{origin} has {n_nodes:,} nodes, and the limit is {MAX_NODES:,}. "
+            "Split it at its substations and load one part at a time."
+        )
+
+
+def name_some(names: Iterable[str], at_most: int = 10) -> str:
+    """Return `a, b, c and 7 more`, for messages about many elements."""
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - at_most:,} more" if len(names) > at_most else ""
+    return ", ".join(names[:at_most]) + more
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +57,19 @@ class Branch:
     closed: bool = True
     tap: float = 1.0
     tap_terminal: int = 1
+    open_admittance_s: NDArray | None = None  # a cable that is open at one end still charges
+
+    @property
+    def has_windings(self) -> bool:
+        """Whether the terminals are coupled magnetically, and not conductor by conductor."""
+        return self.name.startswith(("transformer.", "autotrans."))
+
+    @property
+    def present_admittance_s(self) -> NDArray:
+        """The primitive admittance in the present state, open or closed."""
+        if self.closed:
+            return self.admittance_s
+        return 0 * self.admittance_s if self.open_admittance_s is None else self.open_admittance_s
 
     def with_tap(self, tap: float) -> "Branch":
         """Return the branch with the turns of its tapped winding set to `tap` p.u."""
@@ -110,7 +152,7 @@ class Feeder:
         for branch in self.branches:
             nodes = branch.nodes.ravel()
             kept = np.flatnonzero(nodes != GROUND)
-            values.append(branch.admittance_s[kept[:, None], kept].ravel() * branch.closed)
+            values.append(branch.present_admittance_s[kept[:, None], kept].ravel())
             columns.extend([nodes[kept]] * len(kept))
             lengths.extend([len(kept)] * len(kept))
         siemens = sparse.csr_array(
@@ -131,7 +173,8 @@ class Feeder:
     @cached_property
     def live(self) -> NDArray:
         """(N,) whether a node has a path to the source."""
-        _, island = connected_components(abs(self.admittance) > 0, directed=False)
+        admittance = self.admittance if self.base_v.all() else replace(self, nodes=self.nodes.assign(base_v=1.0)).admittance
+        _, island = connected_components(abs(admittance) > 0, directed=False)
         return np.isin(island, island[self.source.nodes])
 
     @cached_property
