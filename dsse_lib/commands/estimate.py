@@ -1,0 +1,96 @@
+"""`dsse estimate`, and the options that it shares with `dsse fleet`."""
+
+from ast import literal_eval
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dsse_lib.commands.readings import with_reading_options
+from dsse_lib.errors import InputError
+
+ALL_OUTPUTS = "voltages,injections,branches,flagged,report"
+
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
+Method = Annotated[
+    str,
+    typer.Option(
+        "--method",
+        metavar="NAME",
+        help="tracker, smoother, forecast-aided, bayesian, asynchronous, windowed-wls "
+        "or allocation.",
+    ),
+]
+Format = Annotated[str, typer.Option("--format", metavar="csv|parquet", help="Of the tables.")]
+Outputs = Annotated[str, typer.Option("--outputs", metavar="NAME,...", help="What to write.")]
+Limits = Annotated[
+    tuple[float, float],
+    typer.Option("--limits", metavar="LOW HIGH", help="Voltage limits in p.u., for the report."),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="An option of the method; may be repeated."),
+]
+NoChecks = Annotated[
+    bool,
+    typer.Option("--no-checks", help="Only warn where readings look wrong in scale or sign."),
+]
+
+
+def job_fields(
+    method: str,
+    format: str,
+    outputs: str,
+    limits: tuple[float, float],
+    settings: list[str] | None,
+    no_checks: bool,
+) -> dict[str, Any]:
+    """Return the shared options as fields of a `Job`."""
+    names = (name.strip().lower() for name in outputs.split(","))
+    return {
+        "method": method.lower(),
+        "format": format.lower(),
+        "outputs": tuple(dict.fromkeys(filter(None, names))),
+        "limits_pu": limits,
+        "options": dict(map(_setting, settings or [])),
+        "checks": not no_checks,
+    }
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not name:
+        raise InputError(f"--set {text!r} has no value. Write it as --set NAME=VALUE.")
+    name = name.replace("-", "_")
+    try:
+        return name, literal_eval(value.title() if value.lower() in ("true", "false") else value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+@with_reading_options
+def estimate(
+    feeder: Annotated[
+        str,
+        typer.Argument(
+            metavar="FEEDER", help="An OpenDSS master file, pandapower JSON or a bundled name."
+        ),
+    ],
+    readings: Annotated[
+        list[Path], typer.Argument(metavar="READINGS...", help="Meter files: CSV, xlsx or parquet.")
+    ],
+    out: Out,
+    method: Method = "tracker",
+    format: Format = "csv",
+    outputs: Outputs = ALL_OUTPUTS,
+    limits: Limits = (0.95, 1.05),
+    settings: Settings = None,
+    no_checks: NoChecks = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Estimate a feeder's voltages and flows from meter files; write tables and a report."""
+    from dsse_lib.reporting.job import Job, run_job
+
+    fields = job_fields(method, format, outputs, limits, settings, no_checks)
+    run_job(Job(feeder, tuple(readings), out, reading=reading, **fields))
