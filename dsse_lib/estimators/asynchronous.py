@@ -1,0 +1,64 @@
+"""The online asynchronous state estimator of Cavraro, Comden, Dall'Anese and Bernstein.
+
+Each step fits the few readings that have just arrived, and pays for moving from the last estimate:
+it minimises `|y - H x|^2` weighted by `1 / sigma^2`, plus `inertia * |x - previous|^2` (12).
+"""
+
+from collections.abc import Iterator
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError
+from dsse_lib.estimators.gaussian import whitener
+from dsse_lib.estimators.result import Estimate
+from dsse_lib.estimators.running_state import RunningState
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.stream import Instant, Stream
+
+KW_PER_MW = 1000.0
+_TYPICAL_CHANGE = 0.05  # of a load's rating, from one step to the next
+
+
+def inertia_step(
+    jacobian: NDArray, sigma: NDArray, inertia: NDArray | float, innovation: NDArray
+) -> NDArray:
+    """Return the move (n,) of (13) for the innovation `y - H @ previous` (m,), or (n, k) for (m, k).
+
+    It is `H' (H H' + inertia R)^-1 innovation`, which inverts an m by m matrix where (14) inverts
+    an n by n one. `inertia` is one number, or (n,) to give each state its own.
+    """
+    cross = jacobian / inertia
+    whiten = whitener(cross @ jacobian.T + np.diag(sigma**2))
+    return cross.T @ (whiten.T @ (whiten @ innovation))
+
+
+def inertia_gain(jacobian: NDArray, sigma: NDArray, inertia: NDArray | float) -> NDArray:
+    """Return the gain K (n, m) of (13). The paper's Lambda (14) is `I - K @ jacobian`."""
+    return inertia_step(jacobian, sigma, inertia, np.eye(len(sigma)))
+
+
+def run(
+    feeder: Feeder, readings: pd.DataFrame, inertia: float | None = None, linearization: str = "ac"
+) -> Iterator[Estimate]:
+    """Yield the online estimates, starting from the nominal powers. They have no deviations.
+
+    `inertia` is the paper's gamma, in 1 / MW^2. By default each load has its own, the inverse
+    square of a twentieth of its rating. `linearization` is "ac", about the last estimate, or the
+    paper's "zero-load".
+    """
+    if inertia is not None and not (isinstance(inertia, Real) and 0 < inertia < np.inf):
+        raise InputError(f"inertia is {inertia!r}. Give a positive number in 1/MW^2, such as 1e6.")
+    state = RunningState(Stream(feeder, readings), linearization)
+    per_kw2 = (
+        (_TYPICAL_CHANGE * state.size_kva) ** -2 if inertia is None else inertia / KW_PER_MW**2
+    )
+
+    def update(instant: Instant) -> None:
+        innovation = state.innovation(instant.rows, instant.values)
+        jacobian = state.jacobian(instant.rows)
+        state.move_by(inertia_step(jacobian, instant.sigmas, per_kw2, innovation))
+
+    yield from state.follow(update)
