@@ -19,6 +19,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "encoding": (str, "NAME", "Code page of a file that is not Unicode, as cp1250."),
     "stamp": (str, "start|end", "Whether a time is the start or the end of its interval."),
     "minutes": (float, "N", "Length of the intervals, if the file does not show it."),
+    "energy": (str, "interval|cumulative", "Whether energies are per interval or counters."),
     "sheet": (str, "NAME", "The one sheet of a workbook to read."),
     "columns": (str, "HEADER=ROLE,...", "What columns hold, as Zeit=time,Wert=value,Nr=ignore."),
     "flip_sign": (bool, "", "Reverse the sign of every power."),

@@ -1,7 +1,26 @@
 """What a user can say about meter files that the files do not say themselves."""
 
+import datetime as dt
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.readings.files.labels import QUANTITIES, Unit, unit_named
+from dsse_lib.readings.files.stamps import ORDERS
+from dsse_lib.readings.files.vocabulary import fold
+from dsse_lib.readings.files.zones import zone_named
+
+_CHOICES = {
+    "date_order": ORDERS,
+    "decimal": ("point", "comma"),
+    "stamp": ("start", "end"),
+    "energy": ("interval", "cumulative"),
+}
+_ROLES = (
+    *("time", "date", "start", "end", "received", "minutes", "meter", "element", "phase"),
+    *("quantity", "unit", "value", "sigma", "import", "export", "ignore", *QUANTITIES),
+)
 
 
 @dataclass(frozen=True)
@@ -17,6 +36,54 @@ class ReadOptions:
     encoding: str | None = None
     stamp: str | None = None
     minutes: float | None = None
+    energy: str | None = None
     sheet: str | None = None
     columns: str | None = None
     flip_sign: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(
+                    f"--{name.replace('_', '-')} cannot be {getattr(self, name)!r}. "
+                    f"Give {' or '.join(choices)}."
+                )
+        if self.minutes is not None and not 0 < self.minutes < 366 * 1440:
+            raise InputError(f"--minutes cannot be {self.minutes}. Give the length of an interval.")
+        _ = self.unit, self.zone, self.roles  # so that a mistake shows before any file is read
+
+    @cached_property
+    def unit(self) -> Unit | None:
+        """The unit that `quantity` names."""
+        unit = unit_named(self.quantity.lower()) if self.quantity else None
+        if self.quantity and not unit:
+            raise InputError(
+                f"--quantity {self.quantity!r} is unknown."
+                f"{did_you_mean(self.quantity.lower(), QUANTITIES)} Give one of {', '.join(QUANTITIES)}."
+            )
+        return unit
+
+    @cached_property
+    def zone(self) -> dt.tzinfo | None:
+        """The zone that `tz` names."""
+        return zone_named(str(self.tz)) if self.tz else None
+
+    @cached_property
+    def roles(self) -> dict[str, str]:
+        """The role that `columns` gives to each header or label, in plain words, or `#position`."""
+        roles, name = {}, ""
+        for part in self.columns.split(",") if self.columns else []:
+            name, equals, role = f"{name}{part}".rpartition("=")
+            if not equals:  # the header has a comma in it
+                name = f"{role},"
+                continue
+            role = role.strip().lower()
+            if role not in _ROLES:
+                raise InputError(
+                    f"--columns: the role {role!r} is unknown.{did_you_mean(role, _ROLES)} "
+                    f"Give one of {', '.join(_ROLES[:16])}, or a quantity."
+                )
+            roles[name.strip() if name.strip().startswith("#") else fold(name)], name = role, ""
+        if name:
+            raise InputError(f"--columns: {name.rstrip(',')!r} has no role. Write HEADER=ROLE.")
+        return roles

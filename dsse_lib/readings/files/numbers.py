@@ -1,0 +1,154 @@
+"""Numbers as people write them: decimal commas, grouped thousands and marks for no value."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dsse_lib.readings.account import Account
+from dsse_lib.readings.files.grid import Column, Grid, quoted
+
+MISSING = frozenset(
+    ["", "nan", "nat", "na", "<na>", "n/a", "#n/a", "n.a.", "null", "none", "\\n", "-", "--", "—"]
+)
+_SWITCH = {"true": "1", "closed": "1", "on": "1", "false": "0", "open": "0", "off": "0"}
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a decimal mark, or a thousands mark?
+_EXPONENT = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)e[+-]?\d+")
+_WITH_MARK = {
+    ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)"),
+    ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)"),
+}
+
+
+def _plain(text: str) -> str:
+    """Return the text with ASCII digits, a leading sign, and no spaces between thousands."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(
+            {0x2212: "-", 0x2013: "-", 0x2019: "'"}
+        )
+    text = re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", text.lower())
+    if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text):
+        return "-" + (negative[1] or negative[2])
+    return text
+
+
+def is_number(text: str) -> bool:
+    """Return whether the text is a number with either decimal mark."""
+    text = _plain(text)
+    return any(pattern.fullmatch(text) for pattern in (*_WITH_MARK.values(), _EXPONENT))
+
+
+def holds_numbers(column: Column) -> bool:
+    """Return whether at least half of the filled cells are numbers."""
+    filled = [text for text in column.sample if text.lower() not in MISSING]
+    return 2 * sum(map(is_number, filled)) >= len(filled)
+
+
+def read_numbers(
+    grid: Grid, columns: Sequence[Column], decimal: str | None, account: Account
+) -> list[NDArray]:
+    """Return each column as floats, NaN where there is no value.
+
+    A column's own cells decide its decimal mark; if they cannot, the other columns do.
+    """
+    given = {"point": ".", "comma": ",", None: None}[decimal]
+    quick = [_quick(column, given) for column in columns]
+    marks = [
+        given or (found[1] if found else _mark_of(grid, column))
+        for column, found in zip(columns, quick, strict=True)
+    ]
+    settled = {mark for mark in marks if mark in _WITH_MARK}
+    if "?" in marks:
+        doubtful = columns[marks.index("?")]
+        mark = settled.pop() if len(settled) == 1 else _mark_by_custom(grid, doubtful, account)
+        marks = [mark if own == "?" else own for own in marks]
+    return [
+        found[0] if found and mark != "," else _convert(grid, column, mark or ".")
+        for column, found, mark in zip(columns, quick, marks, strict=True)
+    ]
+
+
+def _quick(column: Column, given: str | None) -> tuple[NDArray, str] | None:
+    """Convert a column of plain numbers at once. Return it, with what it shows of its mark."""
+    cells = column.cells
+    stored = pa.types.is_floating(cells.type)
+    try:
+        filled = cells if stored else pc.if_else(pc.equal(cells, ""), None, cells)
+        values = filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    if np.isinf(values).any():
+        return None
+    if stored or given:
+        return values, ""
+    pointed = cells.filter(pc.match_substring(cells, "."))
+    for some in (pointed[:100], pointed):
+        if pc.any(pc.invert(pc.match_substring_regex(some, _EITHER + "|[eE]"))).as_py():
+            return values, "."
+    return values, "?" if pc.any(pc.match_substring_regex(pointed, _EITHER)).as_py() else ""
+
+
+def _mark_of(grid: Grid, column: Column) -> str:
+    """Return "." or ","; "?" if the cells fit both and it matters; "" if it does not."""
+    examples, matters = {}, False
+    for code, text in enumerate(map(_plain, column.texts)):
+        fitting = [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text)]
+        if len(fitting) == 1:
+            examples.setdefault(fitting[0], code)
+        matters = matters or bool(re.match(_EITHER, text))
+    if len(examples) == 2:
+        first, second = sorted(examples.values())
+        raise grid.error(
+            f"column {column.header!r} has {column.texts[second]!r} here but "
+            f"{column.texts[first]!r} above. Use one decimal mark throughout.",
+            np.argmax(column.codes == second),
+        )
+    return next(iter(examples), "?" if matters else "")
+
+
+def _mark_by_custom(grid: Grid, column: Column, account: Account) -> str:
+    """Settle 1.234 or 1,234 where the delimiter goes with that decimal mark, or else ask."""
+    code, text = next((k, t) for k, t in enumerate(column.texts) if re.match(_EITHER, _plain(t)))
+    mark = "," if "," in text else "."
+    if (grid.delimiter, mark) == (",", "."):
+        return mark
+    whole_numbers = any(re.fullmatch(r"-?[1-9]\d{1,2}", other) for other in column.texts)
+    if (grid.delimiter, mark) == (";", ",") or (
+        grid.delimiter != ";" and mark == "." and not whole_numbers
+    ):
+        detail = f"{text!r} has a decimal mark, not a thousands mark; --decimal says otherwise"
+        account.add(grid.source, "assumed", len(grid.rows), detail)
+        return mark
+    raise grid.error(
+        f"{text!r} in column {column.header!r} is ambiguous: it may be {text.replace(',', '.')} "
+        f"or {text.replace(mark, '')}. Give --decimal point or --decimal comma.",
+        np.argmax(column.codes == code),
+    )
+
+
+def _convert(grid: Grid, column: Column, mark: str) -> NDArray:
+    if pa.types.is_floating(column.cells.type):
+        mark = "."
+    values = np.full(len(column.texts), np.nan)
+    for code, cell in enumerate(column.texts):
+        text = _plain(cell)
+        text = _SWITCH.get(text, text)
+        if _EXPONENT.fullmatch(text):
+            values[code] = float(text.replace(",", "."))
+        elif _WITH_MARK[mark].fullmatch(text):
+            values[code] = float(text.replace("," if mark == "." else ".", "").replace(",", "."))
+        if not np.isfinite(values[code]) and text not in MISSING:
+            remedy = "Correct it, or leave the cell empty."
+            if text.startswith("="):
+                remedy = "Save the file from a spreadsheet, so that it holds the formula's result."
+            elif is_number(text) and np.isnan(values[code]):
+                remedy = f"The decimal mark is taken to be {mark!r}: see --decimal."
+            raise grid.error(
+                f"{quoted([cell])} in column {column.header!r} is not a finite number. {remedy}",
+                np.argmax(column.codes == code),
+            )
+    return values[column.codes]

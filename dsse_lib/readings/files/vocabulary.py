@@ -1,0 +1,141 @@
+"""The words of meter exports, in the languages of the utilities that write them.
+
+Words are in lower case and without accents. A star stands for any letters, and an underscore
+for a space.
+"""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+@lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """Return a label as plain words: `Zählerstand_Import (kW·h)` is `zahlerstand import kwh`."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[kM](?:W|VA|[Vv]ar))|(?<=\d)(?=[kKM][Ww])", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|[A-Z]{2}|L\d)", " ", text)
+    text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.casefold()))
+    text = " ".join(re.findall(r"[^\W_]+", text.replace("ø", "o").replace("ł", "l")))
+    for pattern, short in _SPELLINGS:
+        text = pattern.sub(short, text)
+    return text
+
+
+_SPELLINGS = [
+    (re.compile(pattern), short)
+    for pattern, short in (
+        (r"\bkilo ?(?=watt|var|volt)", "k"),
+        (r"\bmega ?(?=watt|var)", "m"),
+        (r"\b([km]?)watts?(?=\b|hour|stunde)", r"\1w"),
+        (r"\b(k?)volts?\b", r"\1v"),
+        (r"\bквт", "kw"),
+        (r"\bквар", "kvar"),
+        (r"\b([km]?(?:w|var))(?: ?(?:h|hrs?|hours?|stunden?|ч))\b", r"\1h"),
+        (r"\b([km]?(?:w|var))h h\b", r"\1"),  # kWh/h
+        (r"\bp u\b|\bper unit\b", "pu"),
+    )
+]
+
+
+def _any_of(words: str) -> re.Pattern[str]:
+    options = [word.replace("*", r"\w*").replace("_", " ") for word in words.split()]
+    return re.compile(rf"\b(?:{'|'.join(options)})\b")
+
+
+TIME = _any_of(
+    "time* *time date* *datum* data day *zeit* *tijd* fecha* hora* horodat* heure jour giorno ora "
+    "dia tag dag dato tid *tidpunkt aika* *aika pvm czas cas epoch unix ts dt tstp utc period* "
+    "interval* start* end from to von bis van tot debut fin hour uur stunde дата время 时间 日時"
+)
+START = _any_of(
+    "start* begin* *beginn from von vanaf debut desde inicio inizio dalle fra fran alku* poczat* "
+    "начало ^van van$ ^ab ab$ ^od od$"
+)
+END = _any_of(
+    "end ending ended enddat* endtime endzeit* enduhrzeit *ende until till bis eind* fin fine "
+    "hasta fim alle til loppu* slut* stop koniec конец ^to to$ ^tot tot$ ^do$"
+)
+RECEIVED = _any_of("receiv* receipt arriv* empfang* eingang* ontvang* recu reception recibid*")
+BOOKKEEPING = _any_of("revis* updat* creat* modif* insert* export* download* publish* bill*")
+HOURS = _any_of("hour hr he hora heure stunde uur ora godzina tunti")
+PERIOD = _any_of("period* interval* slot hh sp")
+DURATION = _any_of(
+    "duration dauer duur duree duracion durata pas resolution resoluutio granularity ^minutes$ "
+    "^minuten$ ^minutos$ interval* length"
+)
+ZONE = _any_of("timezone time_zone tz offset zeitzone tijdzone")
+UTC = _any_of("utc gmt")
+
+SUPPLY_POINT = _any_of(
+    "ean* mprn mpan mpxn nmi icp esiid esi_id cups pod prm pdl cpe ppe *zahlpunkt* *zaehlpunkt* "
+    "malo* *lokation* metering_point* meter_point* service_point* supply_point* malepunkt*"
+)
+METER = _any_of(
+    "meter meters meterid meternum* meterno meternr msn serial* zahler zaehler z*hlern* compteur "
+    "contador contatore medidor licznik* mittari* matare maler device* sensor* element* lclid "
+    "счетчик"
+)
+IDENTIFIER = _any_of("id identif* account* customer* client* kunde* anlage* site premise* nr no")
+PHASE = _any_of("phase phases fase faza fas vaihe ph фаза")
+SIGMA = _any_of("sigma std stdev stddev standard_deviation standardabweichung uncertainty")
+VALUE = _any_of(
+    "value* val *wert* waarde valeur valor valore wartosc hodnota arvo varde verdi volume volumen "
+    "*menge maara quantity quantite amount reading* read energ* power *leistung vermogen puissance "
+    "potencia potenza demand load значение"
+)
+UNIT = _any_of("unit units uom *einheit eenheid unite unidad* unita enhet yksikko* jednost*")
+REGISTER = _any_of(
+    "register registre registro type typ tipo direction richtung richting sens flow channel kanal "
+    "obis* quantity measure* measurand messgr* grandeur variable parameter metric con_gen"
+)
+STATUS = _any_of("*status* statut estado stato state *qualit* kwaliteit flag* valid* laatu")
+VOID = _any_of("invalid missing no_data faulty error ungultig fehlend fehlt ongeldig manquant*")
+REMARK = _any_of(
+    "note* comment* remark* descri* omschrijving bemerkung* name naam nom nombre address adres* "
+    "plan rate"
+)
+TOTAL = _any_of(
+    "total* *total totaal totale sum summe som suma somme gesamt* average mean count rows records"
+)
+NOT_A_READING = _any_of(
+    "*cost* *kosten* cout* *price* *preis* prijs prix precio prezzo charges eur usd gbp pence "
+    "cents temp temperat* lampotila humidity weather co2 carbon frequen* hz pf power_factor "
+    "cos_phi cosphi apparent schein* kva kvah mva thd gas gaz water m3 therms? ccf "
+    r"max maxim* (?<!\d\s)min minim* autocons* self_consum* eigen* forecast* percent*"
+)
+
+EXPORT = _any_of(
+    "export* inject* injec* inyec* *einspeis* feed_in feedin terug* return* generat* generad* "
+    "gen produ[ck]* prod *erzeugung* opwek* surplus* received vertid* excedent* immess* immission* "
+    "tuotanto oddan* dodavka inmatning sold to_grid reverse capaciti* kapaziti* leading "
+    "^solar$ ^pv$ отдача"
+)
+IMPORT = _any_of(
+    "import imports imported importa* offtake afname *bezug* delivered levering soutir* preliev* "
+    "prelev* pobor pobran* odber uttag purchased from_grid forward inducti* indukti* lagging прием"
+)
+USE = _any_of(
+    "consum* consom* cons usage used use *verbrauch* *verbruik* f[oö]rbru[kg]* kulutus zuzycie "
+    "spotreba потребление"
+)
+NET = _any_of("net netto saldo balance")
+# Words whose direction depends on the word they come with: (import, export).
+PAIRS = (("ai", "ae"), ("ae", "as"), ("ri", "re"), ("bezug", "lieferung"), ("in", "out"))
+TARIFF = _any_of(
+    r"day night dag nacht tag jour nuit peak offpeak shoulder t\d f[123] ht nt hp hc hochtarif "
+    r"niedertarif normaal dal piek laag hoog high low controlled general (?:tarif*|rate)_?\d"
+)
+CUMULATIVE = _any_of(
+    "cumul* kumul* accumul* *stand *standen index odometer counter lifetime register_read* "
+    "meter_read* lectura lettura"
+)
+REACTIVE = _any_of("reacti* reakti* blind* reattiv* reativ* bierna")
+VOLTAGE = _any_of("voltage* spannung* spanning tension* tensao napiecie напряжение")
+CURRENT = _any_of("current courant corriente corrente stromstarke amps? amperes? ток")
+FILLER = _any_of(
+    "active wirk* real in en of the avg average mean total interval n p q u i e vm va angle "
+    "magnitude meter zahler"
+)
+
+# Words that tell the code page of a file.
+NATIVE_WORDS = ("Дата", "Время", "кВт", "Zużycie", "Wartość", "Spotřeba", "Odběr", "时间", "日時")
