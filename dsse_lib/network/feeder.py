@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from dsse_lib.errors import InputError, did_you_mean
 
 GROUND = -1
+PHASES = ("a", "b", "c")
 MAX_NODES = 1_000_000
 INJECTION_COLUMNS = {
     "element": object,
@@ -58,11 +59,17 @@ class Branch:
     tap: float = 1.0
     tap_terminal: int = 1
     open_admittance_s: NDArray | None = None  # a cable that is open at one end still charges
+    untapped_admittance_s: NDArray | None = None  # the part that no tap changes: earthing
 
     @property
     def has_windings(self) -> bool:
         """Whether the terminals are coupled magnetically, and not conductor by conductor."""
         return self.name.startswith(("transformer.", "autotrans."))
+
+    @property
+    def is_shunt(self) -> bool:
+        """Whether the branch has one terminal, or only ground at its others."""
+        return bool((self.nodes[1:] == GROUND).all())
 
     @property
     def present_admittance_s(self) -> NDArray:
@@ -75,7 +82,9 @@ class Branch:
         """Return the branch with the turns of its tapped winding set to `tap` p.u."""
         turns = np.ones(self.nodes.shape)
         turns[self.tap_terminal] = self.tap / tap
-        return replace(self, tap=tap, admittance_s=self.admittance_s * np.outer(turns, turns))
+        scale = np.outer(turns, turns)
+        fixed = 0 if self.untapped_admittance_s is None else self.untapped_admittance_s
+        return replace(self, tap=tap, admittance_s=(self.admittance_s - fixed) * scale + fixed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,33 +143,48 @@ class Feeder:
         return sparse.csr_array((1.0 - 2.0 * end, (row, ends[row, end])), shape=shape)
 
     @cached_property
+    def _ends(self) -> pd.DataFrame:
+        """Like `conductors`, with the grounded ones too, and each one's place in its terminal."""
+        terminals, width = np.reshape([b.nodes.shape for b in self.branches], (-1, 2)).astype(int).T
+        branch, place = _enumerate_groups(terminals * width)
+        terminal, wire = np.divmod(place, width[branch])
+        node = np.concatenate([np.zeros(0, int), *(b.nodes.ravel() for b in self.branches)])
+        return pd.DataFrame({"branch": branch, "terminal": terminal, "node": node, "wire": wire})
+
+    @cached_property
+    def _primitives_s(self) -> sparse.coo_array:
+        """The block diagonal of the present primitive admittances, over the rows of `_ends`."""
+        sizes = np.bincount(self._ends["branch"].to_numpy(), minlength=len(self.branches))
+        branch, place = _enumerate_groups(sizes**2)
+        row, column = (np.cumsum(sizes) - sizes)[branch] + np.divmod(place, sizes[branch])
+        blocks = (b.present_admittance_s.ravel() for b in self.branches)
+        values = np.concatenate([np.zeros(0, complex), *blocks])
+        return sparse.coo_array((values, (row, column)), shape=(sizes.sum(), sizes.sum()))
+
+    @cached_property
     def conductors(self) -> pd.DataFrame:
         """A row for each ungrounded conductor of each branch terminal: branch, terminal, node."""
-        rows = [
-            (k, terminal, node)
-            for k, branch in enumerate(self.branches)
-            for terminal, nodes in enumerate(branch.nodes.tolist())
-            for node in nodes
-            if node != GROUND
-        ]
-        return pd.DataFrame(rows, columns=["branch", "terminal", "node"], dtype=int)
+        ends = self._ends
+        return ends[ends["node"] != GROUND].drop(columns="wire").reset_index(drop=True)
 
     @cached_property
     def conductor_admittance(self) -> sparse.csr_array:
         """(conductors, N): takes node voltages to the current entering each conductor."""
-        values, columns, lengths = [np.zeros(0, complex)], [np.zeros(0, int)], [0]
-        for branch in self.branches:
-            nodes = branch.nodes.ravel()
-            kept = np.flatnonzero(nodes != GROUND)
-            values.append(branch.present_admittance_s[kept[:, None], kept].ravel())
-            columns.extend([nodes[kept]] * len(kept))
-            lengths.extend([len(kept)] * len(kept))
-        siemens = sparse.csr_array(
-            (np.concatenate(values), np.concatenate(columns), np.cumsum(lengths)),
-            shape=(len(self.conductors), len(self.nodes)),
-        )
-        own_base_v = self.base_v[self.conductors["node"].to_numpy()]
-        return sparse.diags_array(own_base_v / 1000) @ siemens @ sparse.diags_array(self.base_v)
+        branch, node = self._ends["branch"].to_numpy(), self._ends["node"].to_numpy()
+        (row, column), siemens = self._primitives_s.coords, self._primitives_s.data.copy()
+        wired = node != GROUND
+        live, dead = wired & self.live[node], wired & ~self.live[node]
+        # A dead conductor beside live ones reads 0 V but is not earthed: it must carry no current.
+        entry_branch = branch[row]
+        for k in np.unique(entry_branch[live[row] & dead[column] & (siemens != 0)]):
+            entries = slice(*np.searchsorted(entry_branch, [k, k + 1]))
+            ends = slice(*np.searchsorted(branch, [k, k + 1]))
+            siemens[entries] = disconnect(self.branches[k].present_admittance_s, dead[ends]).ravel()
+        kept = wired[row] & wired[column] & (siemens != 0)
+        row, column, siemens = row[kept], column[kept], siemens[kept]
+        per_unit = siemens * self.base_v[node[row]] * self.base_v[node[column]] / 1000
+        place = (np.cumsum(wired)[row] - 1, node[column])
+        return sparse.csr_array((per_unit, place), shape=(wired.sum(), len(self.nodes)))
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
@@ -172,10 +196,30 @@ class Feeder:
 
     @cached_property
     def live(self) -> NDArray:
-        """(N,) whether a node has a path to the source."""
-        admittance = self.admittance if self.base_v.all() else replace(self, nodes=self.nodes.assign(base_v=1.0)).admittance
-        _, island = connected_components(abs(admittance) > 0, directed=False)
-        return np.isin(island, island[self.source.nodes])
+        """(N,) whether a node is energised.
+
+        A phase needs a path to the source along wires and through windings. For a neutral, or any
+        other earthed wire, it is enough to run beside a live one.
+        """
+        branch, node, wire = (self._ends[name].to_numpy() for name in ("branch", "node", "wire"))
+        coupled = self._primitives_s.data != 0
+        row, column = (index[coupled] for index in self._primitives_s.coords)
+        wound = np.array([b.has_windings for b in self.branches], bool)[branch[row]]
+        shunt = np.array([b.name.startswith("capacitor.") for b in self.branches], bool)
+        conducts = wound | (wire[row] == wire[column])
+        wired = (node[row] != GROUND) & (node[column] != GROUND)
+
+        def reached(entries: NDArray, start: NDArray) -> NDArray:
+            edges = (node[row[entries]], node[column[entries]])
+            graph = sparse.coo_array((np.ones(entries.sum()), edges), shape=(len(self.nodes),) * 2)
+            island = connected_components(graph, directed=False)[1]
+            return np.isin(island, island[start])
+
+        earthing = conducts & ~wound & ~shunt[branch[row]] & (node[column] == GROUND)
+        neutrals = np.flatnonzero(~self.nodes["phase"].isin(PHASES))
+        anchors = np.concatenate([self.source.nodes, neutrals, node[row[earthing]]])
+        anchors = anchors[anchors != GROUND]
+        return reached(wired, self.source.nodes) & reached(wired & conducts, anchors)
 
     @cached_property
     def supplied(self) -> NDArray:
@@ -186,9 +230,38 @@ class Feeder:
         """Return the feeder with new taps and switch states, keyed (branch, "tap" or "closed")."""
         branches = list(self.branches)
         for (name, quantity), value in settings.items():
+            name = self.aliases.get(name.lower(), name.lower())
+            if name not in self.branch_index:
+                hint = did_you_mean(name, self.branch_index)
+                raise InputError(f"The feeder has no branch {name!r}.{hint}")
             k = self.branch_index[name]
-            if quantity == "tap":
+            if quantity == "closed":
+                if bool(value) != branches[k].closed:
+                    branches[k] = replace(branches[k], closed=bool(value))
+            elif quantity == "tap" and name.startswith("transformer.") and value > 0:
                 branches[k] = branches[k].with_tap(value)
             else:
-                branches[k] = replace(branches[k], closed=bool(value))
-        return replace(self, branches=tuple(branches))
+                raise InputError(
+                    f"{name} cannot take {quantity} = {value}. Any branch can be 'closed' (0 or "
+                    "1), and a transformer has a 'tap', a positive ratio in p.u."
+                )
+        changed = replace(self, branches=tuple(branches))
+        unchanged = ("nominal_kva", "base_v", "branch_index", "incidence", "_ends", "conductors")
+        vars(changed).update({name: vars(self)[name] for name in unchanged if name in vars(self)})
+        return changed
+
+
+def disconnect(admittance: NDArray, loose: NDArray) -> NDArray:
+    """Return a primitive admittance after the conductors marked `loose` are cut off from their nodes.
+
+    This is Kron reduction: they carry no current. Their rows and columns become zero.
+    """
+    inverse = np.linalg.pinv(admittance[np.ix_(loose, loose)], rcond=1e-11)
+    reduced = admittance - admittance[:, loose] @ inverse @ admittance[loose]
+    return reduced * np.outer(~loose, ~loose)
+
+
+def _enumerate_groups(sizes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the group of each item and its place in it, for consecutive groups of these sizes."""
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    return group, np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]

@@ -42,7 +42,8 @@ class Solver:
         self.incidence = sparse.diags_array(feeder.supplied.astype(float)) @ feeder.incidence
         self.unsupplied = (~feeder.supplied).astype(float)  # added to voltages before dividing
         self.matrix = (scale @ matrix).tocsc().astype(complex)
-        self.drive = (scale @ mix @ self.incidence.T).tocsr()
+        self._node_drive = (scale @ mix).tocsr()
+        self.drive = (self._node_drive @ self.incidence.T).tocsr()
         self.excitation = scale @ excitation
         self.factors = splu(self.matrix)
         self.no_load_pu = self.factors.solve(self.excitation)
@@ -51,6 +52,10 @@ class Solver:
         if self.dense:
             self._drop = self.factors.solve(self.drive.toarray().astype(complex)).T.copy()
             self._drop_across = (self.incidence @ self._drop.T).T.copy()
+
+    def response(self, node_current: NDArray) -> NDArray:
+        """Return the voltage rise (N,) that currents (N,) fed into the nodes cause."""
+        return self.factors.solve(self._node_drive @ node_current.astype(complex))
 
     def voltages(self, current: NDArray) -> NDArray:
         """Return node voltages (..., N) for the currents (..., L) through the injections."""
