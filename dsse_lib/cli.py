@@ -9,6 +9,8 @@ from typing import Annotated
 
 import typer
 
+from dsse_lib.commands.lab import lab
+from dsse_lib.commands.run import RunCommand, run
 from dsse_lib.errors import InputError
 
 app = typer.Typer(
@@ -18,7 +20,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _name in ("run", "lab", "estimate", "readings", "fleet", "example"):
+app.command(cls=RunCommand)(run)
+app.command(context_settings={"ignore_unknown_options": True})(lab)
+for _name in ("estimate", "readings", "fleet", "example"):
     if find_spec(f"dsse_lib.commands.{_name}"):
         app.command()(getattr(import_module(f"dsse_lib.commands.{_name}"), _name))
 

@@ -1,0 +1,149 @@
+"""Runs planned notebooks side by side, shows their progress, and keeps those that succeed."""
+
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nbformat import NotebookNode
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from dsse_lib.parallel import JOBS_VARIABLE, SCHEDULER_VARIABLE
+from dsse_lib.pipeline.execute import NotebookError, execute
+from dsse_lib.pipeline.manifest import describe, publish, read_manifest
+from dsse_lib.pipeline.notebook_files import tagged, write_clean
+from dsse_lib.pipeline.plan import Job
+
+EXECUTED = "executed"  # the subfolder of the results that holds the executed notebooks
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a run may use: `cores` in all, `timeout_s` for each notebook, and a Dask scheduler."""
+
+    cores: int
+    timeout_s: float
+    scheduler: str | None = None
+
+
+def run_notebooks(jobs: Sequence[Job], out: Path, limits: Limits) -> list[str]:
+    """Run `jobs` and return the names of those that failed.
+
+    Each writes to a folder of its own, whose files move to `out` only when it has succeeded.
+    """
+    read_manifest(out)  # refuses a foreign one now, not after the work
+    out.mkdir(parents=True, exist_ok=True)
+    descriptions = {job.name: describe(job) for job in jobs}
+    with tempfile.TemporaryDirectory(prefix=".running-", dir=out.resolve()) as staging:
+
+        def start(job: Job, **options: Any) -> NotebookNode:
+            staged = Path(staging, job.name)
+            staged.mkdir()
+            return execute(job.path, {**job.overrides, "out_dir": str(staged)}, **options)
+
+        def keep(job: Job, notebook: NotebookNode) -> None:
+            staged = Path(staging, job.name)
+            publish(job.name, descriptions[job.name], staged, out)
+            _show_parameters(notebook, job)
+            (out / EXECUTED).mkdir(exist_ok=True)
+            write_clean(notebook, out / EXECUTED / job.path.name)
+
+        return _run_all(jobs, limits, start, keep)
+
+
+def refresh_notebooks(jobs: Sequence[Job], limits: Limits) -> list[str]:
+    """Execute the notebooks in place, as nbval will; return the names of those that failed."""
+    return _run_all(
+        jobs,
+        limits,
+        lambda job, **options: execute(job.path, cwd=job.path.parent, **options),
+        lambda job, notebook: write_clean(notebook, job.path),
+    )
+
+
+def _show_parameters(notebook: NotebookNode, job: Job) -> None:
+    """Rewrite papermill's cell without the staging folder, which will be gone."""
+    for cell in notebook.cells:
+        if tagged(cell, "injected-parameters"):
+            lines = [f"{name} = {value!r}" for name, value in job.overrides.items()]
+            cell.source = "\n".join([f"# Set by this run, with the {job.profile} profile", *lines])
+
+
+def _run_all(
+    jobs: Sequence[Job],
+    limits: Limits,
+    start: Callable[..., NotebookNode],
+    keep: Callable[[Job, NotebookNode], None],
+) -> list[str]:
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    progress = Progress(
+        *columns,
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    stop = threading.Event()
+    failed: list[str] = []
+    seconds: dict[str, float] = {}
+
+    def work(job: Job, cores: int) -> NotebookNode:
+        bar, began = progress.add_task(job.name, total=1), time.monotonic()
+        if progress.disable:
+            console.print(f"{job.name} started")
+        environment = {JOBS_VARIABLE: str(cores)}
+        if limits.scheduler:
+            environment[SCHEDULER_VARIABLE] = limits.scheduler
+        try:
+            return start(
+                job,
+                environment=environment,
+                timeout_s=limits.timeout_s,
+                stop=stop,
+                on_progress=lambda share: progress.update(bar, completed=share),
+            )
+        finally:
+            seconds[job.name] = time.monotonic() - began
+            progress.remove_task(bar)
+
+    together = [job for job in jobs if not job.alone]
+    done = 0
+    with progress, _ending_like_ctrl_c():
+        for group in filter(None, [together, *([job] for job in jobs if job.alone)]):
+            width = min(limits.cores, len(group))
+            pool = ThreadPoolExecutor(width)
+            try:
+                futures = {pool.submit(work, job, limits.cores // width): job for job in group}
+                for future in as_completed(futures):
+                    job, done = futures[future], done + 1
+                    count = f"[{done}/{len(jobs)}]"
+                    try:
+                        keep(job, future.result())
+                        console.print(f"{count} {job.name} done in {seconds[job.name]:.0f} s")
+                    except NotebookError as error:
+                        failed.append(job.name)
+                        console.print(f"{count} {error}", style="red")
+            except BaseException:
+                stop.set()
+                raise
+            finally:
+                pool.shutdown(cancel_futures=True)
+    return failed
+
+
+@contextmanager
+def _ending_like_ctrl_c() -> Iterator[None]:
+    """Make SIGTERM end the kernels and remove the staging folder too."""
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
