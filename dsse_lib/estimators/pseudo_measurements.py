@@ -1,0 +1,48 @@
+"""The rival in Dobbe et al., section VI-A: nonlinear WLS with the forecast as pseudo-measurements."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsse_lib.errors import ConvergenceError
+from dsse_lib.estimators.nonlinear_wls import gauss_newton
+from dsse_lib.estimators.voltage_differences import as_kva
+from dsse_lib.forecasting.gaussian_process import Forecast
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.power_flow import power_flow
+from dsse_lib.network.sensitivity import Sensitivity
+
+
+def wls_with_pseudo_measurements(
+    feeder: Feeder, prior: Forecast, sensors: NDArray, vm_pu: NDArray, sigma_pu: float
+) -> tuple[NDArray, NDArray]:
+    """Return the magnitudes (T, N) that minimise (2), and whether each step converged, (T,).
+
+    The readings are `vm_pu` (T, M) at the nodes `sensors`, and the prior's means, weighted by its
+    variances. The unknowns are the powers, so junctions inject exactly nothing. The start is flat:
+    no load. For small feeders, as the Jacobian of all steps is dense.
+    """
+    size, pick = prior.mean.shape[1], np.eye(len(feeder.nodes))[sensors]
+
+    def measure(powers: NDArray) -> NDArray:
+        try:
+            voltage_pu = power_flow(feeder, as_kva(powers)).voltage_pu
+        except ConvergenceError:
+            if len(powers) > 1:
+                return np.vstack([measure(row[None]) for row in powers])
+            return np.full((1, len(sensors) + size), np.nan)
+        return np.hstack([np.abs(voltage_pu[:, sensors]), powers])
+
+    def jacobian(powers: NDArray) -> NDArray:
+        flow, slopes = power_flow(feeder, as_kva(powers)), []
+        for voltage_pu, demand_kva in zip(flow.voltage_pu, flow.demand_kva, strict=True):
+            sensitivity = Sensitivity(feeder, voltage_pu, demand_kva)
+            by_voltage = pick * np.exp(-1j * np.angle(voltage_pu))
+            slopes.append(np.vstack([sensitivity.adjoint(by_voltage), np.eye(size)]))
+        return np.array(slopes)
+
+    shape = prior.mean.shape
+    sigma = np.hstack([np.full(vm_pu.shape, sigma_pu), np.broadcast_to(prior.variance**0.5, shape)])
+    solution = gauss_newton(
+        measure, jacobian, np.hstack([vm_pu, prior.mean]), sigma, np.zeros(size)
+    )
+    return np.abs(power_flow(feeder, as_kva(solution.state)).voltage_pu), solution.converged

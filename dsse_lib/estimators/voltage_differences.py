@@ -1,0 +1,166 @@
+"""The voltage forecast and its update from differences between sensors: Dobbe et al., section V."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from dsse_lib.errors import InputError
+from dsse_lib.estimators.gaussian import whitener
+from dsse_lib.forecasting.gaussian_process import Forecast
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.linear import lin3distflow
+from dsse_lib.network.power_flow import power_flow
+from dsse_lib.network.sensitivity import Sensitivity
+
+_COLUMNS_AT_ONCE = 256
+
+
+class Belief(NamedTuple):
+    """Voltage magnitudes with their standard deviations, (T, n), and the powers behind them."""
+
+    vm_pu: NDArray
+    vm_std_pu: NDArray
+    powers: Forecast  # of x = [p_kw; q_kvar], (T, 2L)
+
+
+@dataclass(frozen=True, eq=False)
+class VoltageModel:
+    """Squared magnitudes at n of a feeder's `nodes` as `offset + matrix @ [p_kw; q_kvar]`: (18)."""
+
+    feeder: Feeder
+    nodes: NDArray  # (n,), ascending
+    offset: NDArray  # (n,)
+    matrix: NDArray  # (n, 2L)
+
+    @classmethod
+    def lin3distflow(cls, feeder: Feeder, nodes: ArrayLike | None = None) -> "VoltageModel":
+        """Return the paper's model, (14) to (18), which neglects losses and needs a tree."""
+        nodes = _chosen(feeder, nodes)
+        linear = lin3distflow(feeder, nodes=nodes)
+        return cls(feeder, nodes, linear.magnitude_offset, linear.magnitude_matrix)
+
+    @classmethod
+    def tangent(
+        cls, feeder: Feeder, powers: NDArray, nodes: ArrayLike | None = None
+    ) -> "VoltageModel":
+        """Return the tangent to the AC power flow at the powers x (2L,), for any feeder."""
+        nodes, size = _chosen(feeder, nodes), len(powers)
+        flow = power_flow(feeder, as_kva(powers))
+        sensitivity = Sensitivity(feeder, flow.voltage_pu, flow.demand_kva)
+        voltage_pu, matrix = flow.voltage_pu[nodes], np.empty((len(nodes), size))
+        for start in range(0, size, _COLUMNS_AT_ONCE):
+            change = sensitivity.apply(np.eye(size, min(_COLUMNS_AT_ONCE, size - start), -start))
+            slope = 2 * (voltage_pu.conj()[:, None] * change[nodes]).real
+            matrix[:, start : start + _COLUMNS_AT_ONCE] = slope
+        return cls(feeder, nodes, np.abs(voltage_pu) ** 2 - matrix @ powers, matrix)
+
+    def forecast(self, prior: Forecast) -> Belief:
+        """Return the voltages that the load forecast implies, before any reading: (22), (23)."""
+        squared = self.offset + prior.mean @ self.matrix.T
+        return _belief(squared, prior.variance @ (self.matrix**2).T, prior)
+
+
+class DifferenceEstimator:
+    """The linear least-squares estimator for voltage sensors at M `sensors`, which are nodes.
+
+    On each phase, `differences` (K, M) takes each sensor from the next, (19), and `nearest`
+    (n, M) picks the electrically closest sensor, (25). A phase without one rests on the source.
+    Methods take the readings `vm_pu` (T, M) and a prior whose variance is (T, 2L), or (1, 2L) if
+    it is the same at all times. Loads are taken to be independent of each other.
+    """
+
+    def __init__(self, model: VoltageModel, sensors: ArrayLike) -> None:
+        sensors = np.asarray(sensors, int)
+        if len(np.intersect1d(sensors, model.nodes)) < len(sensors):
+            raise InputError("Put each sensor on a node of its own, among those of the model.")
+        self.model, self.sensors = model, sensors
+        self.differences, nearest = _layout(model.feeder, sensors)
+        self.nearest = nearest[model.nodes]
+        rows = np.searchsorted(model.nodes, sensors)
+        self._sensor_offset, self._sensor_matrix = model.offset[rows], model.matrix[rows]
+        self.measured = self.differences @ self._sensor_matrix
+        """Z_m of (20), (K, 2L)."""
+        self.estimated = model.matrix - self.nearest @ self._sensor_matrix
+        """Z_e of (21), (n, 2L)."""
+
+    def anchored(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike = 0.0) -> Belief:
+        """Return the nearest reading plus the forecast difference: (25) without the update."""
+        noise = (2 * vm_pu * np.asarray(sigma_pu)) ** 2
+        variance = prior.variance @ (self.estimated**2).T + noise @ self.nearest.T
+        return _belief(self._from_nearest(prior.mean, vm_pu**2), variance, prior)
+
+    def update(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike = 0.0) -> Belief:
+        """Return (24) and (25), for sensors with noise `sigma_pu`, a scalar or (M,).
+
+        The paper has no noise term, and zero gives its formula, with a pseudo-inverse where the
+        differences are dependent. Otherwise the sensors' errors are estimated with the loads and
+        taken off the readings, so the result does not depend on which sensor is the nearest.
+        """
+        surprise = vm_pu**2 - self._sensor_offset - prior.mean @ self._sensor_matrix.T
+        innovation = surprise @ self.differences.T
+        # The variance of a squared reading, at 1 p.u. so that it is known in advance.
+        noise = np.broadcast_to((2 * np.asarray(sigma_pu)) ** 2, len(self.sensors))
+        noise_cross = self.differences.toarray() * noise
+        noise_covariance = self.differences @ noise_cross.T
+
+        mean, errors = prior.mean.astype(float), np.zeros_like(surprise)
+        load_variance = prior.variance.astype(float)
+        variance = prior.variance @ (self.estimated**2).T + self.nearest @ noise
+        for t, prior_variance in enumerate(prior.variance):
+            steps = slice(t, t + 1) if len(prior.variance) > 1 else slice(None)
+            load_cross = self.measured * prior_variance
+            whiten = whitener(load_cross @ self.measured.T + noise_covariance)
+            by_load, by_noise = whiten @ load_cross, whiten @ noise_cross
+            white = innovation[steps] @ whiten.T
+            mean[steps] += white @ by_load
+            errors[steps] = white @ by_noise
+            load_variance[t] -= np.sum(by_load**2, axis=0)
+            explained = self.estimated @ by_load.T - self.nearest @ by_noise.T
+            variance[t] -= np.sum(explained**2, axis=1)
+        powers = Forecast(mean, load_variance.clip(min=0))
+        return _belief(self._from_nearest(mean, vm_pu**2 - errors), variance, powers)
+
+    def _from_nearest(self, powers: NDArray, squared: NDArray) -> NDArray:
+        anchor = (squared - self._sensor_offset) @ self.nearest.T
+        return self.model.offset + anchor + powers @ self.estimated.T
+
+
+def as_kva(powers: NDArray) -> NDArray:
+    """Return the complex powers (..., L) of x = [p_kw; q_kvar], (..., 2L)."""
+    p_kw, q_kvar = np.split(powers, 2, axis=-1)
+    return p_kw + 1j * q_kvar
+
+
+def _chosen(feeder: Feeder, nodes: ArrayLike | None) -> NDArray:
+    return np.arange(len(feeder.nodes)) if nodes is None else np.unique(np.asarray(nodes, int))
+
+
+def _belief(squared: NDArray, variance: NDArray, powers: Forecast) -> Belief:
+    vm_pu = np.sqrt(squared.clip(min=0))
+    std = np.sqrt(variance.clip(min=0))
+    return Belief(vm_pu, np.divide(std, 2 * vm_pu, np.zeros_like(vm_pu), where=vm_pu > 0), powers)
+
+
+def _layout(feeder: Feeder, sensors: NDArray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Return the matrices of differences, (K, M), and of each node's nearest sensor, (N, M)."""
+    distance = abs(feeder.admittance)
+    distance.eliminate_zeros()
+    distance.data = 1 / distance.data
+    phase = feeder.nodes["phase"].to_numpy()
+    pick = sparse.eye_array(len(sensors) + 1, len(sensors), format="csr")  # the last row is empty
+    sensor_at = np.full(len(phase), -1)
+    sensor_at[sensors] = np.arange(len(sensors))
+    nearest, differences = np.full(len(phase), -1), [pick[:0]]
+    for name in np.unique(phase[sensors]):
+        own = np.flatnonzero(phase[sensors] == name)
+        differences.append(pick[own[1:]] - pick[own[:-1]])
+        closest = dijkstra(distance, False, sensors[own], return_predecessors=True, min_only=True)[
+            2
+        ]
+        reached = (phase == name) & (closest >= 0)
+        nearest[reached] = sensor_at[closest[reached]]
+    return sparse.vstack(differences, format="csr"), pick[nearest]

@@ -1,0 +1,90 @@
+"""A mean and a variance for every entry of x = [p_kw; q_kvar], from the load readings so far."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.forecasting.gaussian_process import MIN_READINGS, Forecast, LoadForecaster
+from dsse_lib.readings.stream import Stream
+
+# Standard deviations as shares of an injection's rating.
+_UNREAD_P, _UNREAD_Q, _Q_GIVEN_P, _LEAST = 0.5, 0.25, 0.1, 0.01
+_HISTORY_ENTRIES = 10_000_000  # a longer history is thinned, which bounds time and memory
+
+
+class LoadPrior:
+    """Forecasts trained on the readings that are known before step `steps` of a stream.
+
+    A load that was never read stays at its nominal power, and one that was read a few times at
+    the mean of its readings, both with a wide variance. A total is shared among its legs by
+    rating. Reactive power that is not metered follows the nominal power factor.
+    """
+
+    def __init__(self, stream: Stream, steps: int, tz: str | None = None) -> None:
+        feeder, direct = stream.feeder, stream.sensors.direct
+        self._tz = tz
+        self._nominal = np.r_[feeder.nominal_kva.real, feeder.nominal_kva.imag]
+        self._rating = np.tile(np.maximum(feeder.injections["rated_kva"].to_numpy(), 1e-6), 2)
+        self._unread_std = self._rating * np.repeat([_UNREAD_P, _UNREAD_Q], len(feeder.injections))
+
+        history = _history(stream, steps)
+        history.index = self._on_clock(pd.DatetimeIndex(history.index))
+        history = history[~history.index.duplicated()]
+        self._counts, self._levels = history.count().to_numpy(), history.mean().to_numpy()
+        self._learned = self._counts >= MIN_READINGS
+        self._forecaster = None
+        if self._learned.any():
+            self._forecaster = LoadForecaster(history.loc[:, self._learned].dropna(how="all"))
+
+        # Each entry of x follows the narrowest sensor that covers it.
+        self._column = np.full(len(self._nominal), -1)
+        self._share, self._per_reading, self._offset = np.zeros((3, len(self._nominal)))
+        rows = history.columns.to_numpy(int)
+        for column in np.argsort(-np.diff(direct.indptr)[rows], kind="stable"):
+            place = slice(*direct.indptr[rows[column] : rows[column] + 2])
+            entries, weight = direct.indices[place], direct.data[place][0]
+            share = self._rating[entries] / self._rating[entries].sum()
+            self._column[entries], self._share[entries] = column, share
+            self._per_reading[entries] = 1 / weight
+            self._offset[entries] = self._nominal[entries] - share * self._nominal[entries].sum()
+
+    def _on_clock(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        return times.tz_convert(self._tz) if self._tz and times.tz else times
+
+    def predict(self, times: pd.DatetimeIndex) -> Forecast:
+        """Return the mean and the variance, each (T, 2L)."""
+        levels = np.tile(self._levels, (len(times), 1))
+        spreads = np.zeros_like(levels)
+        if self._forecaster:
+            forecast = self._forecaster.predict(self._on_clock(times))
+            levels[:, self._learned], spreads[:, self._learned] = forecast
+
+        mean = np.tile(self._nominal, (len(times), 1))
+        variance = np.tile(self._unread_std**2, (len(times), 1))
+        read = self._column >= 0
+        column, share, unit = self._column[read], self._share[read], self._per_reading[read]
+        mean[:, read] = self._offset[read] + share * unit * levels[:, column]
+        # The first guess fades as readings come. Legs share out the variance of their total.
+        variance[:, read] /= np.where(self._learned, self._counts**2, 1)[column]
+        variance[:, read] += share * unit**2 * spreads[:, column]
+
+        n_legs = len(self._nominal) // 2
+        p = np.flatnonzero(read[:n_legs] & ~read[n_legs:])
+        q = p + n_legs
+        tan_phi = np.divide(*self._nominal[[q, p]], np.zeros(len(p)), where=self._nominal[p] != 0)
+        tan_phi = tan_phi.clip(-1, 1)
+        mean[:, q] += tan_phi * (mean[:, p] - self._nominal[p])
+        variance[:, q] = tan_phi**2 * variance[:, p] + (_Q_GIVEN_P * self._rating[q]) ** 2
+        return Forecast(mean, np.maximum(variance, (_LEAST * self._rating) ** 2))
+
+
+def _history(stream: Stream, steps: int) -> pd.DataFrame:
+    """Return the load readings known before a step: a row per time, a column per sensor."""
+    known: NDArray = np.flatnonzero(stream.sensors.is_direct[stream.rows[: stream.bounds[steps]]])
+    times = np.unique(stream.taken_ns[known])
+    most = _HISTORY_ENTRIES // max(len(np.unique(stream.rows[known])), 200)
+    if len(times) > most:
+        kept = np.random.default_rng(0).choice(times, most, replace=False)
+        known = known[np.isin(stream.taken_ns[known], kept)]
+    table = stream.table.iloc[known].assign(sensor=stream.rows[known])
+    return table.groupby(["time", "sensor"])["value"].mean().unstack()

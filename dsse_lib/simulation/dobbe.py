@@ -1,0 +1,184 @@
+"""The set-ups of Dobbe et al., section VI: weeks of load history, then a few voltage sensors.
+
+The paper shows its sensors only in figures, so the layouts here are our own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.loading import load_feeder
+from dsse_lib.network.power_flow import power_flow
+from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
+from dsse_lib.readings.table import as_table
+from dsse_lib.simulation.customers import customer_loads, spot_load_scenario
+from dsse_lib.simulation.scenarios import Scenario
+
+# The feeder head first, then an order in which any first few are spread over the feeder.
+SENSOR_BUSES = {
+    "ieee37": ("799r", "711", "707", "709", "702", "734", "744", "704", "705"),
+    "case33bw": ("0", "17", "32", "5", "24", "21", "11", "28", "2", "14"),
+}
+_SENSORS_8500 = 612
+_PRIMARY_BASE_V = (1e3, 2e4)
+
+
+@dataclass(frozen=True, eq=False)
+class SetUp:
+    """Load readings up to `training_steps`, and from then on voltages at the nodes `sensors`."""
+
+    truth: Scenario
+    training_steps: int  # also the first test step
+    history: pd.DataFrame  # training times by x = [p_kw; q_kvar], as the estimator knows it
+    sensors: NDArray
+    sigma_pu: float
+    seed: int
+
+    @property
+    def feeder(self) -> Feeder:
+        """The network."""
+        return self.truth.feeder
+
+    @cached_property
+    def test(self) -> Scenario:
+        """The truth of the test period alone."""
+        later = slice(self.training_steps, None)
+        return Scenario(self.feeder, self.truth.times[later], self.truth.demand_kva[later])
+
+    @cached_property
+    def vm_pu(self) -> NDArray:
+        """(test steps, M) noisy readings of the sensors."""
+        exact = np.abs(self.test.voltage_pu[:, self.sensors])
+        return exact + np.random.default_rng([self.seed, 1]).normal(0, self.sigma_pu, exact.shape)
+
+    @cached_property
+    def scored(self) -> NDArray:
+        """The nodes on which errors are counted: live, with no sensor, and not the source's."""
+        taken = np.r_[self.sensors, self.feeder.source.nodes]
+        return np.setdiff1d(np.flatnonzero(self.feeder.live), taken)
+
+    @cached_property
+    def readings(self) -> pd.DataFrame:
+        """`history` and `vm_pu` as a readings table."""
+        legs, nodes = self.feeder.injections, self.feeder.nodes.iloc[self.sensors]
+        phase = "" if self.feeder.balanced else legs["phase"]
+        meters = pd.concat(
+            [legs[["element"]].assign(phase=phase, quantity=name) for name in ("p_kw", "q_kvar")]
+        )
+        powers = self.history.to_numpy() * np.tile(legs["sign"], 2)
+        floor = 0.01 * np.tile(legs["rated_kva"], 2)
+        sigma = CLASS_1_SIGMA * np.maximum(np.abs(powers), floor)
+        sensors = nodes[["phase"]].assign(element="bus." + nodes["bus"], quantity="vm_pu")
+        parts = [
+            (self.history.index, meters, powers, sigma.ravel()),
+            (self.test.times, sensors, self.vm_pu, self.sigma_pu),
+        ]
+        tables = [
+            pd.DataFrame({"time": times}).merge(keys, "cross").assign(value=y.ravel(), sigma=std)
+            for times, keys, y, std in parts
+        ]
+        return as_table(pd.concat(tables, ignore_index=True))
+
+
+def set_up(
+    name: str = "ieee37",
+    seed: int = 0,
+    *,
+    training_weeks: int = 4,
+    test_weeks: int = 1,
+    step_minutes: int = 15,
+    sigma_pu: float = 1e-4,
+    sensor_buses: Sequence[str] = (),
+    profile_file: str | Path = "",
+) -> SetUp:
+    """Return section VI-B on "ieee37" or "ieee8500", or VI-A on the single-phase "case33bw".
+
+    Every load has a class 1 meter during the training weeks, and none after them. The sensors
+    read each phase of their bus with the noise `sigma_pu`, by default that of a micro-PMU.
+    Any other feeder needs `sensor_buses`.
+    """
+    feeder = load_feeder(name)
+    if not len(sensor_buses) and name == "ieee8500":
+        buses = feeder.nodes["bus"].iloc[primary_nodes(feeder)].unique()
+        sensor_buses = list(np.random.default_rng([seed, 2]).permutation(buses)[:_SENSORS_8500])
+    elif not len(sensor_buses):
+        if name not in SENSOR_BUSES:
+            raise InputError(f"There is no sensor layout for {name}. Give sensor_buses.")
+        sensor_buses = SENSOR_BUSES[name]
+    weeks = _total_weeks(training_weeks, test_weeks)
+    truth = spot_load_scenario(feeder, weeks, seed, step_minutes, profile_file)
+    steps = len(truth.times) * training_weeks // weeks
+    history = _metered(truth.demand_kva[:steps], truth.times[:steps], seed)
+    return SetUp(truth, steps, history, nodes_of(feeder, sensor_buses), sigma_pu, seed)
+
+
+def low_voltage_trial(
+    seed: int = 0,
+    *,
+    training_weeks: int = 4,
+    test_weeks: int = 1,
+    step_minutes: int = 15,
+    sigma_pu: float = 1e-4,
+    profile_file: str | Path = "",
+) -> tuple[SetUp, NDArray]:
+    """Return the design of section VI-C on the European LV feeder, and which homes are metered.
+
+    A third of the homes have a history. Each of the others is given an equal share of what the
+    transformer supplied beyond those, losses included. One sensor is at the transformer and one
+    at the home with the longest cable. The trial's battery is left out.
+    """
+    feeder, weeks = load_feeder("european_lv"), _total_weeks(training_weeks, test_weeks)
+    n_homes = len(feeder.injections)
+    homes = customer_loads(np.zeros(n_homes), weeks, seed, step_minutes, profile_file)
+    truth = Scenario(feeder, pd.DatetimeIndex(homes.index), homes.to_numpy())
+    steps = len(homes) * training_weeks // weeks
+    metered = np.random.default_rng([seed, 2]).permutation(n_homes) < round(n_homes / 3)
+
+    head, known_kva = Sensors(feeder, [("source", "", "p_kw"), ("source", "", "q_kvar")]), []
+    for demand_kva in np.array_split(truth.demand_kva[:steps], 7 * training_weeks):
+        supplied_kva = head.measure(power_flow(feeder, demand_kva).voltage_pu, demand_kva) @ [1, 1j]
+        residual_kva = supplied_kva - demand_kva[:, metered].sum(axis=1)
+        known_kva.append(np.where(metered, demand_kva, residual_kva[:, None] / np.sum(~metered)))
+    history = _metered(np.vstack(known_kva), truth.times[:steps], seed)
+
+    # A home's own voltage drop for one kW measures the resistance of its cable.
+    node = feeder.injections["node"].to_numpy()
+    alone = np.abs(power_flow(feeder, np.eye(n_homes)).voltage_pu[np.arange(n_homes), node])
+    transformer = next(each for each in feeder.branches if each.name.startswith("transformer."))
+    ends = feeder.nodes["bus"].iloc[[transformer.nodes[1, 0], node[alone.argmin()]]]
+    return SetUp(truth, steps, history, nodes_of(feeder, list(ends)), sigma_pu, seed), metered
+
+
+def nodes_of(feeder: Feeder, buses: Sequence[str]) -> NDArray:
+    """Return the nodes of the named buses, bus after bus."""
+    known = feeder.nodes.groupby("bus").indices
+    names = list(dict.fromkeys(str(bus).lower() for bus in buses))
+    for name in names:
+        if name not in known:
+            raise InputError(f"{feeder.name} has no bus {name!r}.{did_you_mean(name, known)}")
+    return np.array([node for name in names for node in known[name]], int)
+
+
+def primary_nodes(feeder: Feeder) -> NDArray:
+    """Return the live medium-voltage nodes."""
+    low, high = _PRIMARY_BASE_V
+    return np.flatnonzero(feeder.live & (feeder.base_v > low) & (feeder.base_v < high))
+
+
+def _total_weeks(training_weeks: int, test_weeks: int) -> int:
+    if min(training_weeks, test_weeks) < 1:
+        raise InputError("Give training_weeks and test_weeks as whole numbers, 1 or more.")
+    return training_weeks + test_weeks
+
+
+def _metered(demand_kva: NDArray, times: pd.DatetimeIndex, seed: int) -> pd.DataFrame:
+    powers = np.hstack([demand_kva.real, demand_kva.imag])
+    noise = np.random.default_rng([seed, 3]).normal(1, CLASS_1_SIGMA, powers.shape)
+    return pd.DataFrame(powers * noise, times)
