@@ -12,6 +12,11 @@ from dsse_lib.errors import InputError
 JOBS_VARIABLE = "DSSE_JOBS"
 SCHEDULER_VARIABLE = "DSSE_SCHEDULER"
 
+# Parallel work comes from processes. More threads would crowd them, and change the rounding.
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "BLIS")
+} | {"VECLIB_MAXIMUM_THREADS": "1"}
+
 _CONNECT_TIMEOUT_S = 10
 _Case = TypeVar("_Case")
 _Result = TypeVar("_Result")

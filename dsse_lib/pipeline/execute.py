@@ -20,12 +20,8 @@ from jupyter_client.manager import KernelManager
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
+from dsse_lib.parallel import ONE_THREAD
 from dsse_lib.pipeline.notebook_files import read_notebook, tagged
-
-# Parallel work comes from processes. More threads would crowd them, and change the rounding.
-_ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "BLIS")
-} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
 # Papermill's complaints are guesses about parameters, or repeat what NotebookError says.
 logging.getLogger("papermill").setLevel(logging.CRITICAL)
@@ -135,7 +131,7 @@ def _kernel(cwd: Path | None, environment: Mapping[str, str]) -> Iterator[Kernel
         inherited = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
         kernel.start_kernel(
             cwd=str(cwd or Path.cwd()),
-            env=inherited | _ONE_THREAD | dict(environment),
+            env=inherited | ONE_THREAD | dict(environment),
             extra_arguments=["--HistoryManager.enabled=False"],
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

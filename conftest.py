@@ -1,0 +1,61 @@
+"""Settings shared by the tests and by the kernels that nbval starts, and a real browser."""
+
+import os
+import shutil
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+
+from dsse_lib.parallel import JOBS_VARIABLE, ONE_THREAD, SCHEDULER_VARIABLE
+
+# As under `dsse run`, which stored the outputs that nbval compares. The cores go to pytest-xdist.
+os.environ.update(ONE_THREAD | {JOBS_VARIABLE: "1"})
+os.environ.pop(SCHEDULER_VARIABLE, None)
+os.environ.pop("MPLBACKEND", None)
+
+_BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+_OFFLINE = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+
+def pytest_collection_finish(session):
+    if any(item.path.suffix == ".ipynb" for item in session.items):
+        # On a new machine this prints a notice, which nbval would take for a cell's output.
+        import matplotlib.font_manager  # noqa: F401
+
+
+@pytest.fixture
+def open_page():
+    """Give `open_page(path or loopback URL)`, which returns a Playwright page in Chromium.
+
+    The test fails if a page asks for anything beyond this machine and, unless `strict` is false,
+    if a request fails or a script raises. Set CHROMIUM if the browser is not on the PATH.
+    """
+    program = next(filter(None, map(shutil.which, [os.getenv("CHROMIUM", ""), *_BROWSERS])), None)
+    if program is None:
+        pytest.skip("no browser: install Chromium, or set CHROMIUM to its path")
+    from playwright.sync_api import sync_playwright
+
+    problems = []
+
+    def note_if_outside(request):
+        if urlsplit(request.url).hostname not in (None, "127.0.0.1"):
+            problems.append(f"asked for {request.url}")
+
+    def visit(target, *, strict=True, width=1200, height=900):
+        page = browser.new_page(viewport={"width": width, "height": height})
+        page.set_default_timeout(180_000)
+        page.on("request", note_if_outside)
+        if strict:
+            page.on("requestfailed", lambda request: problems.append(f"failed: {request.url}"))
+            page.on("response", lambda r: r.status < 400 or problems.append(f"failed: {r.url}"))
+            page.on("pageerror", lambda error: problems.append(f"script error: {error}"))
+        page.goto(str(target) if "://" in str(target) else Path(target).resolve().as_uri())
+        return page
+
+    # Not kept between tests: Playwright's event loop would be in the way of Jupyter's and Dask's.
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=_OFFLINE)
+        yield visit
+        browser.close()
+    assert problems == []

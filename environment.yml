@@ -1,0 +1,41 @@
+# For conda users, from the top of the checkout: conda env create -f environment.yml
+# A test checks that these agree with pyproject.toml. It has not been tried with conda itself.
+name: dsse-compendium
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - beautifulsoup4>=4.12
+  - defusedxml>=0.7
+  - ipykernel>=6.29
+  - ipython>=8.18
+  - ipywidgets>=8.1
+  - jinja2>=3.1
+  - joblib>=1.4
+  - jupyter_client>=8.6
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - mistune>=3.0
+  - nbclient>=0.10
+  - nbconvert>=7.16
+  - nbformat>=5.10
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2,<3
+  - papermill>=2.6
+  - psutil>=6.0
+  - pyarrow>=16
+  - pygments>=2.17
+  - rich>=13.7
+  - scikit-learn>=1.5
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - typer>=0.16
+  - pip
+  - pip:
+      - jupyter-server-mathjax>=0.2.6
+      - opendssdirect.py>=0.9.4
+      - pandapower>=3.1
+      - power-grid-model>=1.10
+      - tzdata>=2024.1
+      - -e .[cluster,test]
