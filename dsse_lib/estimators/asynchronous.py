@@ -25,7 +25,7 @@ _TYPICAL_CHANGE = 0.05  # of a load's rating, from one step to the next
 def inertia_step(
     jacobian: NDArray, sigma: NDArray, inertia: NDArray | float, innovation: NDArray
 ) -> NDArray:
-    """Return the move (n,) of (13) for the innovation `y - H @ previous` (m,), or (n, k) for (m, k).
+    """Return the move (n,) of (13) for the innovation `y - H @ previous` (m,); (n, k) for (m, k).
 
     It is `H' (H H' + inertia R)^-1 innovation`, which inverts an m by m matrix where (14) inverts
     an n by n one. `inertia` is one number, or (n,) to give each state its own.

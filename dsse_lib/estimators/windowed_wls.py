@@ -26,7 +26,7 @@ def least_squares_gain(jacobian: NDArray, sigma: NDArray) -> NDArray:
 
     The covariance (32) of the estimate is `(G * sigma**2) @ G.T`.
     """
-    return np.linalg.pinv(jacobian / sigma[:, None], rtol=1e-9) / sigma
+    return np.linalg.pinv(jacobian / sigma[:, None], rtol=1e-7) / sigma
 
 
 class _Window:
