@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import Feeder
-from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.locating import Key
+from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
 from dsse_lib.readings.table import as_table
 from dsse_lib.simulation.scenarios import Scenario
-
-Key = tuple[str, str, str]  # element, phase, quantity
 
 _SMALLEST_SIGMA = 1e-6  # in the reading's unit: a reading of zero is still not exact
 _STEPS_AT_ONCE = 1440
@@ -125,7 +124,7 @@ def simulate_readings(
     given = np.broadcast_to(np.nan if sigma is None else sigma, len(keys))[sensor]
 
     def sigma_of(value: NDArray) -> NDArray:
-        by_class = noise_percent / 300 * np.where(is_angle, np.degrees(1), np.abs(value))
+        by_class = noise_percent * CLASS_1_SIGMA * np.where(is_angle, np.degrees(1), np.abs(value))
         return np.where(np.isnan(given), by_class, given)
 
     value = exact + sigma_of(exact) * np.random.default_rng([seed, 2]).standard_normal(len(exact))

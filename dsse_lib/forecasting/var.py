@@ -1,0 +1,117 @@
+"""The VAR(1) forecast `x[t] = A x[t-1] + w`, w ~ N(0, W), of Rangarajan et al., section IV.
+
+As in the paper the model has no constant term, and samples keep their mean.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.linalg.blas import dger
+
+from dsse_lib.errors import InputError
+
+_LARGEST_COVARIANCE = 1e8  # forgetting pauses here; samples are expected to be of order 1
+
+
+@dataclass(frozen=True, eq=False)
+class Var:
+    """The `transition` A and the `noise` covariance W, both (n, n)."""
+
+    transition: NDArray
+    noise: NDArray
+
+    def forecast(self, previous: NDArray) -> NDArray:
+        """Return the means (..., n) of the samples that follow `previous` (..., n)."""
+        return previous @ self.transition.T
+
+
+def yule_walker(samples: NDArray) -> Var:
+    """Fit to samples (T, n) by (10) to (12), with the transposes that the print leaves out.
+
+    With fewer samples than states, A is the smallest of the matrices that fit.
+    """
+    samples = _checked(samples)
+    lag_0 = samples.T @ samples / len(samples)
+    lag_1 = samples[1:].T @ samples[:-1] / len(samples)
+    transition = np.linalg.lstsq(lag_0, lag_1.T)[0].T
+    noise = lag_0 - transition @ lag_1.T
+    return Var(transition, (noise + noise.T) / 2)
+
+
+class RecursiveLeastSquares:
+    """Learns A one pair of samples at a time, by (13) and (16).
+
+    After t pairs, A minimises the squared forecast errors, each weighted by `forgetting` to the
+    power of its age, plus `forgetting**t / start_covariance * |A - start * I|**2`. So `start` is
+    1 to begin from "nothing changes", and a small `start_covariance` keeps A near its start.
+    """
+
+    def __init__(
+        self, size: int, forgetting: float = 1.0, start: float = 1.0, start_covariance: float = 1.0
+    ) -> None:
+        if not 0 < forgetting <= 1:
+            raise InputError(f"forgetting is {forgetting}. Give a value above 0 and up to 1.")
+        if not 0 <= start_covariance < np.inf:
+            raise InputError(f"start_covariance is {start_covariance}. Give 0 or more.")
+        self.forgetting = forgetting
+        self.transition = np.eye(size, order="F") * float(start)
+        self.covariance = np.eye(size, order="F") * float(start_covariance)
+
+    def update(self, previous: NDArray, current: NDArray) -> None:
+        """Learn that `current` (n,) followed `previous` (n,)."""
+        direction = self.covariance @ previous
+        spread = self.forgetting + previous @ direction
+        error = current - self.transition @ previous
+        self.transition = dger(1 / spread, error, direction, a=self.transition, overwrite_a=True)
+        # The outer product of one vector with itself keeps the covariance exactly symmetric.
+        root = direction / np.sqrt(spread)
+        self.covariance = dger(-1.0, root, root, a=self.covariance, overwrite_a=True)
+        # Directions that the samples never explore would otherwise grow until they overflow.
+        if self.covariance.diagonal().max() < _LARGEST_COVARIANCE:
+            self.covariance /= self.forgetting
+
+    def model(self, samples: NDArray) -> Var:
+        """Return the present A, with the covariance (17) of its errors on samples (T, n)."""
+        errors = samples[1:] - samples[:-1] @ self.transition.T
+        return Var(self.transition.copy(), errors.T @ errors / len(errors))
+
+
+def recursive_least_squares(
+    samples: NDArray, forgetting: float = 1.0, start: float = 1.0, start_covariance: float = 1.0
+) -> Var:
+    """Fit to samples (T, n) by RLS. A sample that was not read is NaN, and is held by (19)."""
+    samples = _checked(hold_last(samples))
+    learner = RecursiveLeastSquares(samples.shape[1], forgetting, start, start_covariance)
+    for previous, current in pairwise(samples):
+        learner.update(previous, current)
+    return learner.model(samples)
+
+
+def hold_last(samples: NDArray) -> NDArray:
+    """Fill each NaN of samples (T, n) with the last value read, by (18) and (19).
+
+    Training begins once every series has been read, so the steps before that are left out.
+    """
+    held = pd.DataFrame(samples).ffill().to_numpy(float)
+    never = np.flatnonzero(np.isnan(held[-1:]).any(axis=0))
+    if len(never):
+        raise InputError(
+            f"Series {never[0]} is never read in these {len(held)} samples. Train for longer, "
+            "or read more meters at each step."
+        )
+    return held[~np.isnan(held).any(axis=1)]
+
+
+def _checked(samples: NDArray) -> NDArray:
+    samples = np.asarray(samples, float)
+    if samples.ndim != 2 or len(samples) < 2:
+        raise InputError(f"The samples are {samples.shape}. Give two or more rows, one per step.")
+    if not np.isfinite(samples).all():
+        step, series = np.argwhere(~np.isfinite(samples))[0]
+        raise InputError(
+            f"Series {series} has no finite value at step {step}. Fill gaps with hold_last."
+        )
+    return samples

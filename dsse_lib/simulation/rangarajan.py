@@ -1,0 +1,117 @@
+"""The set-up of Rangarajan et al., section VI-A: a day on IEEE 123, with polled smart meters."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError
+from dsse_lib.estimators.registry import estimate
+from dsse_lib.estimators.result import Estimate
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.linear import lin3distflow
+from dsse_lib.network.loading import load_feeder
+from dsse_lib.network.power_flow import power_flow
+from dsse_lib.simulation.meters import metered_elements, polling, simulate_readings, smart_meters
+from dsse_lib.simulation.scenarios import Scenario, make_scenario
+
+# The method as printed. The paper gives no values for RLS; notebook 04 chooses these.
+AS_PUBLISHED = {
+    "network_model": "lin3distflow",
+    "retrain_steps": 0,
+    "drift": 0.0,
+    "forgetting": 1.0,
+    "start": 1.0,
+    "start_covariance": 1e-6,
+}
+
+
+@cache
+def paper_feeder() -> Feeder:
+    """Return IEEE 123 without capacitors, regulators and switches."""
+    return load_feeder("ieee123_simplified")
+
+
+@dataclass(frozen=True, eq=False)
+class SetUp:
+    """A day's truth and its readings, of which the first `training_steps` are the history."""
+
+    feeder: Feeder
+    truth: Scenario
+    readings: pd.DataFrame
+    training_steps: int
+
+    def forecast_aided(self, **options: Any) -> Estimate:
+        """Return the estimate of the method as published, but for these options."""
+        options = AS_PUBLISHED | {"training_steps": self.training_steps} | options
+        return estimate(self.feeder, self.readings, "forecast-aided", **options)
+
+    def floor_pu(self) -> NDArray:
+        """Return the voltages (T, N) that Lin3DistFlow gives for the true powers."""
+        return lin3distflow(self.feeder).voltage_pu(self.truth.demand_kva)
+
+    def read_kva(self) -> NDArray:
+        """Return the powers (T, L) as the meters gave them, with NaN where they were not read."""
+        legs = pd.MultiIndex.from_frame(self.feeder.injections[["element", "phase"]])
+        parts = np.full((2, *self.truth.demand_kva.shape), np.nan)
+        for part, quantity in zip(parts, ("p_kw", "q_kvar"), strict=True):
+            rows = self.readings[self.readings["quantity"] == quantity]
+            leg = legs.get_indexer(pd.MultiIndex.from_frame(rows[["element", "phase"]]))
+            part[self.truth.times.get_indexer(rows["time"]), leg] = rows["value"]
+        return parts[0] + 1j * parts[1]
+
+    def hold_pu(self) -> NDArray:
+        """Return the voltages (T, N) of the AC power flow on each meter's last value.
+
+        This is the method "allocation" without a head meter, in one batch.
+        """
+        read_kva = np.vstack([self.feeder.nominal_kva, self.read_kva()])
+        read_at = np.arange(len(read_kva))[:, None] * ~np.isnan(read_kva)
+        held_kva = np.take_along_axis(read_kva, np.maximum.accumulate(read_at), axis=0)
+        return power_flow(self.feeder, held_kva[1:]).voltage_pu
+
+    def error_pu(self, voltage_pu: NDArray) -> NDArray:
+        """Return the errors in |v| of voltages (T, N), after the training steps."""
+        return (np.abs(voltage_pu) - np.abs(self.truth.voltage_pu))[self.training_steps :]
+
+
+@lru_cache(maxsize=4)
+def _truth(scenario: str, seed: int, load_level: float, profile_file: str | Path) -> Scenario:
+    options: dict[str, Any] = {"load_level": load_level, "profile_file": profile_file}
+    return make_scenario(paper_feeder(), scenario, seed, **options)
+
+
+def set_up(
+    scenario: str = "base",
+    share: float = 0.1,
+    rotating: bool = True,
+    seed: int = 0,
+    *,
+    training_steps: int = 200,
+    training_share: float | None = None,
+    noise_percent: float = 1.0,
+    coverage: float = 1.0,
+    load_level: float = 1.0,
+    profile_file: str | Path = "",
+) -> SetUp:
+    """Return a day from midnight, a step a minute, in which meters give p, q and |v|.
+
+    In training the meters always take turns, `training_share` of them a step (by default `share`).
+    After it, `share` of them report: in turn if `rotating`, else always the same ones. Both are
+    shares of all the loads, of which only `coverage` have a meter.
+    """
+    feeder = paper_feeder()
+    build = _truth.__wrapped__ if profile_file else _truth  # a user's file may have been edited
+    truth = build(scenario, seed, load_level, profile_file)
+    meters, steps = len(metered_elements(feeder)), len(truth.times)
+    if not 0 <= training_steps < steps:
+        raise InputError(f"training_steps is {training_steps}. Give 0 to {steps - 1}.")
+    training_share = share if training_share is None else training_share
+    polled = polling(meters, steps, share, rotating, seed, coverage)
+    polled[:training_steps] = polling(meters, training_steps, training_share, True, seed, coverage)
+    readings = simulate_readings(truth, smart_meters(feeder, polled), seed, noise_percent)
+    return SetUp(feeder, truth, readings, training_steps)
