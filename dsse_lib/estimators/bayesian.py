@@ -1,7 +1,7 @@
 """Bayesian estimation with limited sensing (Dobbe et al.), on any feeder and readings table.
 
-Each instant stands alone: its prior is the calendar forecast of the loads, learned from earlier
-load readings, and the readings of that instant update it. Nothing else carries over.
+The prior of each instant is a forecast of the loads, learned from earlier load readings, and the
+readings of that instant update it. What voltages and flows revealed does not carry over.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
 from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel, as_kva
 from dsse_lib.forecasting.gaussian_process import Forecast
-from dsse_lib.forecasting.load_prior import LoadPrior
+from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
@@ -25,7 +25,11 @@ from dsse_lib.readings.stream import Instant, Stream
 
 _RETRAIN_GROWTH, _RETRAIN_AFTER = 1.5, pd.Timedelta(days=7)
 _FORECAST_STEPS = 96  # forecast at once
-_RELINEARISE_SHARE = 0.25  # of the powers at which the tangent was taken
+_RELINEARISE_PU = 0.03  # the largest move of a voltage since the tangent was taken
+_RELINEARISE_SHARE = 0.25  # of the powers, where currents are read: their slopes turn with the flow
+_DENSE_ENTRIES, _DRAWS = 4_000_000, 64  # beyond this many slopes, deviations come from draws
+_SOURCE_STEPS, _SOURCE_FORGETTING = 20, 0.998
+_NS_PER_MINUTE = 6e10
 _IMPLAUSIBLE_SHARE = 0.3  # of the nominal voltage
 _IMPLAUSIBLE = "further from the forecast than any load could explain"
 _INFEASIBLE = "the readings of this time have no power-flow solution"
@@ -38,6 +42,7 @@ def run(
     readings: pd.DataFrame,
     model: str = "ac",
     training_steps: int | None = None,
+    lagged: bool = True,
     source_sigma_pu: float = 0.01,
     tz: str | None = None,
 ) -> Iterator[Estimate]:
@@ -45,11 +50,12 @@ def run(
 
     `model` "ac" uses every kind of reading and the AC power flow. "lin3distflow" is the paper's
     update, (19) to (25) with a noise term, from the magnitudes of line-to-ground voltages.
+    `lagged` lets each load's last reading correct its calendar forecast.
     """
     stream = Stream(feeder, readings)
     _check(stream, model, training_steps, source_sigma_pu, tz)
     update = _AcUpdate(source_sigma_pu) if model == "ac" else _DifferenceUpdate()
-    steps = _steps(stream, update, _priors(stream, training_steps, tz))
+    steps = _steps(stream, update, _calendar(stream, training_steps, tz), lagged)
     chunk = chunk_steps(feeder)
     for start in range(0, len(stream), chunk):
         feeders, states, records = zip(*islice(steps, chunk), strict=True)
@@ -96,8 +102,13 @@ def _check(
         )
 
 
-def _priors(stream: Stream, training_steps: int | None, tz: str | None) -> Iterator[Forecast]:
-    """Yield each step's forecast, (2L,), trained once or whenever enough readings have come."""
+def _calendar(
+    stream: Stream, training_steps: int | None, tz: str | None
+) -> Iterator[tuple[Forecast, bool]]:
+    """Yield each step's forecast, (2L,), and whether it is the first since a training.
+
+    It is trained once, or else whenever enough new readings have come.
+    """
     known = np.r_[0, np.cumsum(stream.sensors.is_direct[stream.rows])][stream.bounds]
     trainings = [0] if training_steps is None else [0, training_steps]
     for step in range(len(stream) if training_steps is None else 0):
@@ -109,41 +120,54 @@ def _priors(stream: Stream, training_steps: int | None, tz: str | None) -> Itera
         prior = LoadPrior(stream, first, tz)
         for start in range(first, stop, _FORECAST_STEPS):
             times = stream.times[start : min(start + _FORECAST_STEPS, stop)]
-            yield from map(Forecast, *prior.predict(times))
+            for step, forecast in enumerate(map(Forecast, *prior.predict(times)), start):
+                yield forecast, step == first
 
 
 def _steps(
-    stream: Stream, update: "_AcUpdate | _DifferenceUpdate", priors: Iterator[Forecast]
+    stream: Stream,
+    update: "_AcUpdate | _DifferenceUpdate",
+    forecasts: Iterator[tuple[Forecast, bool]],
+    lagged: bool,
 ) -> Iterator[tuple[Feeder, _State, tuple[NDArray, ...]]]:
-    sensors = stream.sensors
-    for instant, prior in zip(stream, priors, strict=True):
-        sensors = sensors.on(instant.feeder)
-        # A late reading says little about the present, and only joins the history.
-        current = stream.taken_ns[instant.index] == instant.time.value
-        now = _Readings(instant, current)
+    sensors, last = stream.sensors, LastReadings(stream.feeder)
+    for instant, (calendar, retrained) in zip(stream, forecasts, strict=True):
+        sensors, minute = sensors.on(instant.feeder), instant.time.value / _NS_PER_MINUTE
+        if retrained:
+            last.retrained(calendar)
+        taken_ns = stream.taken_ns[instant.index]
+        current = taken_ns == instant.time.value
+        now, late = (_Readings(instant, taken_ns, kept) for kept in (current, ~current))
+        if len(late.rows):  # of these, only the loads' own say anything about the present
+            last.remember(calendar, *_with_load_readings(calendar, sensors, late))
+        prior = last.forecast(calendar, minute) if lagged else calendar
+        known, read_at = _with_load_readings(prior, sensors, now)
         try:
-            state = update(sensors, _with_load_readings(prior, sensors, now), now)
+            state = update(sensors, last.with_reactive_power(known, read_at), now)
+            last.remember(calendar, known, read_at)
         except ConvergenceError:
             now.reason[:] = _INFEASIBLE
-            nothing = _Readings(instant, np.zeros_like(current))
+            nothing = _Readings(instant, taken_ns, np.zeros_like(current))
             try:
-                state = update(sensors, prior, nothing)
+                state = update(sensors, calendar, nothing)
             except ConvergenceError:
                 raise ConvergenceError(
                     f"The feeder cannot carry the loads forecast for {instant.time}. Check the "
                     "units of the load readings before then (kW and kvar)."
                 ) from None
-        yield instant.feeder, state, (now.index, now.expected, now.expected_std, now.reason)
+        yield instant.feeder, state, tuple(map(np.append, late.record, now.record))
 
 
 class _Readings:
     """The readings of one instant, and what was expected of each before it was used."""
 
-    def __init__(self, instant: Instant, kept: NDArray) -> None:
+    def __init__(self, instant: Instant, taken_ns: NDArray, kept: NDArray) -> None:
+        self.minutes = taken_ns[kept] / _NS_PER_MINUTE
         self.index, self.rows = instant.index[kept], instant.rows[kept]
         self.values, self.sigmas = instant.values[kept], instant.sigmas[kept]
         self.expected, self.expected_std = np.full((2, len(self.rows)), np.nan)
         self.reason = np.full(len(self.rows), "", object)
+        self.record = self.index, self.expected, self.expected_std, self.reason
 
     def screen(self, sensors: Sensors) -> NDArray:
         """Flag voltages that cannot be right, as section V-C suggests; return which are left."""
@@ -152,18 +176,54 @@ class _Readings:
         return self.reason == ""
 
 
-def _with_load_readings(prior: Forecast, sensors: Sensors, now: _Readings) -> Forecast:
-    """Condition on the loads' own meters. Legs keep their shares of a total's variance."""
+def _with_load_readings(
+    prior: Forecast, sensors: Sensors, now: _Readings
+) -> tuple[Forecast, NDArray]:
+    """Condition on the loads' own meters, and return the minute at which each entry was read.
+
+    Legs keep their shares of a total's variance. A newer reading replaces an older one.
+    """
     mean, variance, direct = prior.mean.copy(), prior.variance.copy(), sensors.direct
-    for k in np.flatnonzero(sensors.is_direct[now.rows]):
+    read_at = np.full(len(mean), -np.inf)
+    for k in np.flatnonzero(sensors.is_direct[now.rows])[::-1]:
         place = slice(direct.indptr[now.rows[k]], direct.indptr[now.rows[k] + 1])
         entries, weights = direct.indices[place], direct.data[place]
+        if read_at[entries].max() > now.minutes[k]:
+            continue
         cross = variance[entries] * weights
         expected, spread = weights @ mean[entries], weights @ cross + now.sigmas[k] ** 2
         now.expected[k], now.expected_std[k] = expected, spread**0.5
         mean[entries] += cross * (now.values[k] - expected) / spread
         variance[entries] *= now.sigmas[k] ** 2 / spread
-    return Forecast(mean, variance)
+        read_at[entries] = now.minutes[k]
+    return Forecast(mean, variance), read_at
+
+
+class _SourceLevel:
+    """The mean and variance of the source's voltage over its nominal one, from earlier instants."""
+
+    def __init__(self, sigma_pu: float) -> None:
+        self.mean, self.variance = 1.0, sigma_pu**2
+        self._variances = self.variance * np.geomspace(1e-6, 1, 25)
+        # Running sums of w, w z, w z^2 and log w for each of these variances.
+        self._sums = np.zeros((4, len(self._variances)))
+        self._count = 0
+
+    def learn(self, white_slope: NDArray, white_innovation: NDArray) -> None:
+        """Add what one instant's whitened readings say, and maximise the likelihood so far."""
+        precision = white_slope @ white_slope
+        if not precision * self.variance > 0:
+            return
+        level = self.mean - 1 + white_slope @ white_innovation / precision
+        weight = 1 / (self._variances + max(1 / precision - self.variance, 0))
+        self._sums *= _SOURCE_FORGETTING
+        self._sums += [weight, weight * level, weight * level**2, np.log(weight)]
+        self._count += 1
+        if self._count >= _SOURCE_STEPS:
+            total, first, second, logs = self._sums
+            best = np.argmax(logs - second + first**2 / total)
+            self.mean = 1 + first[best] / total[best]
+            self.variance = self._variances[best] + 1 / total[best]
 
 
 class _AcUpdate:
@@ -173,60 +233,73 @@ class _AcUpdate:
     """
 
     def __init__(self, source_sigma_pu: float) -> None:
-        self._source_variance = source_sigma_pu**2
+        self._source = _SourceLevel(source_sigma_pu)
         self._sensors: Sensors | None = None
         self._powers = np.zeros(0)
+        self._rng = np.random.default_rng(0)
 
     def _linearise(self, sensors: Sensors, powers: NDArray, voltage_pu: NDArray) -> None:
         feeder, demand_kva = sensors.feeder, as_kva(powers) * sensors.feeder.supplied
         self._sensors, self._powers = sensors, powers
         self._sensitivity = sensitivity = Sensitivity(feeder, voltage_pu, demand_kva)
-        self._squared_slopes = VoltageModel.tangent(feeder, powers).matrix
-        self._squared_slopes /= 2 * np.abs(voltage_pu).clip(min=1e-9)[:, None]
-        self._squared_slopes **= 2
-        self._by_source = sensitivity.to_magnitude(sensitivity.by_source[:, None])
+        self._slopes = None
+        if len(voltage_pu) * len(powers) <= _DENSE_ENTRIES:
+            self._slopes = self._magnitude_change(np.eye(len(powers) + 1))
         self._indirect = np.flatnonzero(~sensors.is_direct)
         by_voltage, _ = sensors.gradients(voltage_pu, demand_kva)
         by_source = (by_voltage @ sensitivity.by_source).real[self._indirect]
         self._jacobian = np.column_stack([sensors.jacobian(sensitivity, self._indirect), by_source])
 
+    def _is_stale(self, powers: NDArray, voltage_pu: NDArray, quantities: NDArray) -> bool:
+        moved_pu = np.abs(voltage_pu - self._sensitivity.voltage_pu).max()
+        turned = np.abs(powers - self._powers).sum() > _RELINEARISE_SHARE * np.abs(powers).sum()
+        return moved_pu > _RELINEARISE_PU or (turned and "i_a" in quantities)
+
+    def _magnitude_change(self, change: NDArray) -> NDArray:
+        """Return the changes (N, k) in |v| for k changes of x and the source, (2L + 1, k)."""
+        sensitivity = self._sensitivity
+        by_source = np.outer(sensitivity.by_source, change[-1])
+        return sensitivity.to_magnitude(sensitivity.apply(change[:-1]) + by_source)
+
     def __call__(self, sensors: Sensors, prior: Forecast, now: _Readings) -> _State:
-        solver, start = solver_of(sensors.feeder), np.append(prior.mean, 1.0)
+        solver, start = solver_of(sensors.feeder), np.append(prior.mean, self._source.mean)
 
         def solve(state: NDArray) -> NDArray:
             return solver.solve(as_kva(state[None, :-1]), source_scale=state[-1])[0]
 
-        voltage_pu = solve(start)
-        if sensors is not self._sensors or (
-            np.abs(prior.mean - self._powers).sum()
-            > _RELINEARISE_SHARE * np.abs(self._powers).sum()
-        ):
+        voltage_pu, quantities = solve(start), sensors.quantity[now.rows]
+        if sensors is not self._sensors or self._is_stale(prior.mean, voltage_pu, quantities):
             self._linearise(sensors, prior.mean, voltage_pu)
-        vm_variance = self._squared_slopes @ prior.variance
         indirect = ~sensors.is_direct[now.rows]
-        if not indirect.any():
-            return voltage_pu, np.sqrt(vm_variance), *prior
-
-        now.expected[indirect] = sensors.measure(voltage_pu, as_kva(prior.mean))[now.rows[indirect]]
+        if indirect.any():
+            expected = sensors.measure(voltage_pu, as_kva(prior.mean))
+            now.expected[indirect] = expected[now.rows[indirect]]
         used = now.screen(sensors)[indirect]
         rows, values, sigmas = (a[indirect] for a in (now.rows, now.values, now.sigmas))
         jacobian = self._jacobian[np.searchsorted(self._indirect, rows)]
-        source_variance = self._source_variance * sensors.is_voltage[rows[used]].any()
+        source_variance = self._source.variance * sensors.is_voltage[rows[used]].any()
         variance = np.append(prior.variance, source_variance)
         now.expected_std[indirect] = np.sqrt(jacobian**2 @ variance + sigmas**2)
 
         rows, values, sigmas, jacobian = rows[used], values[used], sigmas[used], jacobian[used]
         whiten = whitener((jacobian * variance) @ jacobian.T + np.diag(sigmas**2))
         explained, state = whiten @ (jacobian * variance), start
-        for _ in range(2):  # the second pass removes most of the tangent's error
+        innovation = np.zeros(len(rows))
+        for _ in range(2 if len(rows) else 0):  # a second pass removes most of the tangent's error
             expected = sensors.measure(voltage_pu, as_kva(state[:-1]))[rows]
             innovation = sensors.residual(rows, values, expected) + jacobian @ (state - start)
             state = start + (whiten @ innovation) @ explained
             voltage_pu = solve(state)
+        if source_variance:
+            self._source.learn(whiten @ jacobian[:, -1], whiten @ innovation)
 
-        by_load = self._sensitivity.to_magnitude(self._sensitivity.apply(explained[:, :-1].T))
-        vm_variance += self._by_source[:, 0] ** 2 * source_variance
-        vm_variance -= np.sum((by_load + self._by_source * explained[:, -1]) ** 2, axis=1)
+        if self._slopes is not None:
+            vm_variance = self._slopes**2 @ variance - np.sum((self._slopes @ explained.T) ** 2, 1)
+        else:  # draw errors of the prior and of the readings, and see what the update leaves
+            errors = variance[:, None] ** 0.5 * self._rng.standard_normal((len(start), _DRAWS))
+            noise = sigmas[:, None] * self._rng.standard_normal((len(rows), _DRAWS))
+            errors -= explained.T @ (whiten @ (jacobian @ errors + noise))
+            vm_variance = np.mean(self._magnitude_change(errors) ** 2, axis=1)
         variance = (variance - np.sum(explained**2, axis=0)).clip(min=0)
         return voltage_pu, np.sqrt(vm_variance.clip(min=0)), state[:-1], variance[:-1]
 

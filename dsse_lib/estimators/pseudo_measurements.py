@@ -1,4 +1,4 @@
-"""The rival in Dobbe et al., section VI-A: nonlinear WLS with the forecast as pseudo-measurements."""
+"""The rival in Dobbe et al., VI-A: nonlinear WLS with the forecast as pseudo-measurements."""
 
 import numpy as np
 from numpy.typing import NDArray

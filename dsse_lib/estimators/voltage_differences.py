@@ -131,8 +131,8 @@ class DifferenceEstimator:
 
 def as_kva(powers: NDArray) -> NDArray:
     """Return the complex powers (..., L) of x = [p_kw; q_kvar], (..., 2L)."""
-    p_kw, q_kvar = np.split(powers, 2, axis=-1)
-    return p_kw + 1j * q_kvar
+    n_legs = powers.shape[-1] // 2
+    return powers[..., :n_legs] + 1j * powers[..., n_legs:]
 
 
 def _chosen(feeder: Feeder, nodes: ArrayLike | None) -> NDArray:
