@@ -2,14 +2,22 @@
 
 Each original is run in OpenDSS, and the values that define its elements are read back and written
 as one plain script and one table of coordinates. Nothing of the original text is carried over.
+The two nets that come with pandapower are converted, and their feeder records written as JSON.
 """
 
 import csv
+import gzip
+import json
 import re
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 from dsse_lib.network.dss_script import run_script
 from dsse_lib.network.dss_text import read_coordinates
+from dsse_lib.network.loading import NETS, load_feeder
 
 Elements = dict[str, dict[str, str]]  # "class.name" -> property -> value
 
@@ -116,9 +124,31 @@ def write_script(path: Path, title: str, elements: Elements, bases: str, places:
     path.write_text("\n".join(lines) + "\n", newline="\n")
 
 
+def as_json(value):
+    """Return the plain form of a feeder or of one of its parts."""
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, pd.DataFrame):
+        return value.to_dict("list")
+    if np.iscomplexobj(value):
+        rounded = np.vectorize(lambda number: float(f"{number:.13g}"))
+        return {"real": rounded(value.real), "imag": rounded(value.imag)}
+    return value.tolist()
+
+
+def write_nets(out_dir: Path) -> None:
+    import pandapower.networks
+
+    for name, function in NETS.items():
+        feeder = replace(load_feeder(getattr(pandapower.networks, function)()), name=name)
+        text = json.dumps(feeder, default=as_json, separators=(",", ":"))
+        (out_dir / f"{name}.json.gz").write_bytes(gzip.compress(text.encode(), mtime=0))
+
+
 def write_circuits(cases_dir: Path, out_dir: Path) -> None:
     """Write NAME.dss and NAME_xy.csv for each circuit, from the originals under `cases_dir`."""
     out_dir.mkdir(parents=True, exist_ok=True)
+    write_nets(out_dir)
     for name, (master, title, separate_coordinates) in CIRCUITS.items():
         with run_script(cases_dir / master) as script:
             elements = read_elements(script.engine)

@@ -19,7 +19,7 @@ from dsse_lib.network.dss_text import Parameter, expand, join, quote, split, unq
 
 MAX_INCLUDE_DEPTH = 30
 MAX_INCLUDES = 20_000
-CONTROLS_DID_NOT_SETTLE = 485  # the engine's error number
+_CONTROLS_DID_NOT_SETTLE, _DEFINED_TWICE = 485, 266  # the engine's error numbers
 
 # Any other command that the engine knows only reports, draws or runs a study.
 _PASSED_ON = {
@@ -33,12 +33,13 @@ _OPTIONS_PASSED_ON = {
     *("frequency", "basefrequency", "defaultbasefrequency", "earthmodel", "longlinecorrection"),
     *("mode", "controlmode", "algorithm", "tolerance", "maxiterations", "maxcontroliter"),
     *("loadmodel", "loadmult", "genmult", "%growth", "allocationfactors", "cfactors", "cktmodel"),
-    *("numallociterations", "voltagebases", "allowduplicates", "%normal", "neglectloady"),
+    *("numallociterations", "miniterations", "pricesignal", "trapezoidal", "circuit"),
+    *("voltagebases", "allowduplicates", "%normal", "neglectloady"),
     *("normvminpu", "normvmaxpu", "emergvminpu", "emergvmaxpu", "reduceoption", "keepload", "zmag"),
 }
 _LIBRARY_PROPERTIES = {"usermodel", "shaftmodel", "dynadll"}
 _FILE_PROPERTIES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
-_TIME_SERIES = {"loadshape", "tshape", "priceshape", "spectrum"}  # no part of a snapshot
+_TIME_SERIES = {"loadshape", "tshape", "priceshape", "spectrum"}  # a snapshot can do without
 _WRITES_ON_ACTION = {"loadshape", "tshape", "priceshape", "monitor", "energymeter"}
 # Most lines of a large model define one of these, none of which has a property named above.
 _PLAIN_LINE = re.compile(r"new\s+(?:line|load|transformer|linecode)\.(?!.*(?:file|@))", re.I)
@@ -72,6 +73,9 @@ class Script:
     def __init__(self) -> None:
         self.engine = engine = _new_engine()
         self.notes: list[str] = []
+        self.defined_twice: list[str] = []
+        self.missing_series: list[str] = []
+        self.has_bases = False
         self.coordinates: dict[str, tuple[float, float]] = {}
         names = engine.Executive
         self._commands = [names.Command(k + 1).lower() for k in range(names.NumCommands())]
@@ -82,7 +86,6 @@ class Script:
         self._folder = Path()
         self._includes = 0
         self._snapshot_mode = True
-        self._has_bases = False
 
     def run(self, path: Path, return_to_folder: bool = True) -> None:
         """Run a file. `Redirect` returns to the folder that it was called in; `Compile` stays."""
@@ -104,6 +107,9 @@ class Script:
             except InputError as error:
                 raise _LocatedError(f"{path}, line {number}: {error}") from None
             except self.engine.DSSException as error:
+                if error.args[0] == _DEFINED_TWICE:  # only a warning: the second edits the first
+                    self.defined_twice.append(split(line)[1][1].strip("\"'").lower())
+                    continue
                 cause = " ".join(str(error.args[-1]).split())[:400]
                 raise _LocatedError(
                     f"{path}, line {number}: OpenDSS cannot run `{line[:80]}`: {cause} "
@@ -118,7 +124,7 @@ class Script:
         try:
             self.engine.Text.Command("solve")
         except self.engine.DSSException as error:
-            if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+            if error.args[0] != _CONTROLS_DID_NOT_SETTLE:
                 raise
             return False
         return True
@@ -155,7 +161,7 @@ class Script:
         elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(rest, latitude_first=command == "latlongcoords")
         elif command == "calcvoltagebases":  # the engine's default bases suit few circuits
-            send(command if self._has_bases else "makebuslist")
+            send(command if self.has_bases else "makebuslist")
         elif command == "var":
             self._variables.update((name, value) for name, value in rest if name.startswith("@"))
         elif command == "cd" and rest:
@@ -213,7 +219,7 @@ class Script:
                 self._snapshot_mode = unquote(value).lower().startswith("s")
                 if not self._snapshot_mode:
                     continue
-            self._has_bases |= option == "voltagebases"
+            self.has_bases |= option == "voltagebases"
             if option == "datapath":
                 self._change_folder(value)
             elif option in _OPTIONS_PASSED_ON:
@@ -244,7 +250,11 @@ class Script:
                     f"{element} names the library {value} as its {name}, and libraries are never "
                     "loaded. Remove that property and use one of the built-in models."
                 )
-            writes = name == "debugtrace" or (name == "action" and kind in _WRITES_ON_ACTION)
+            writes = name in ("debugtrace", "memorymapping") or (
+                name == "action"
+                and kind in _WRITES_ON_ACTION
+                and not unquote(value).lower().startswith(("n", "a"))  # normalize, allocate
+            )
             if not writes and (located := self._with_full_path(kind, name, value)) is not None:
                 kept.append((name, located))
         self.engine.Text.Command(f"{start} {join(kept)}")
@@ -255,9 +265,11 @@ class Script:
         in_array = bool(inner) and inner[0][0] in ("file", "sngfile", "dblfile")
         if not in_array and name not in _FILE_PROPERTIES:
             return value
-        if kind in _TIME_SERIES:
+        file = inner[0][1] if in_array else value
+        if kind in _TIME_SERIES and not self._find_file(unquote(file)):
+            self.missing_series.append(unquote(file))
             return None
-        path = quote(str(self._included_file(inner[:1] if in_array else [("", value)])))
+        path = quote(str(self._included_file([("", file)])))
         return quote(join([(inner[0][0], path), *inner[1:]])) if in_array else path
 
 

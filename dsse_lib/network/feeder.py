@@ -195,50 +195,62 @@ class Feeder:
         return gather @ self.conductor_admittance
 
     @cached_property
+    def _reach(self) -> tuple[NDArray, NDArray]:
+        """(N,) whether the source drives a node, and (N,) whether the node is live."""
+        branch, node, wire = (self._ends[name].to_numpy() for name in ("branch", "node", "wire"))
+        coupled = self._primitives_s.data != 0
+        row, column = (index[coupled] for index in self._primitives_s.coords)
+        wound = np.array([b.has_windings for b in self.branches], bool)[branch]
+        capacitor = np.array([b.name.startswith("capacitor.") for b in self.branches], bool)[branch]
+        wired = (node[row] != GROUND) & (node[column] != GROUND)
+        along = ~wound[row] & (wire[row] == wire[column])
+
+        def reached(entries: NDArray, start: NDArray) -> NDArray:
+            edges = (node[row[entries]], node[column[entries]])
+            graph = sparse.coo_array((np.ones(entries.sum()), edges), shape=(len(self.nodes),) * 2)
+            island = connected_components(graph, directed=False)[1]
+            return np.isin(island, island[start[start != GROUND]])
+
+        # A winding is energised through its phases, never through its neutral alone.
+        numbered = np.append(~self.nodes["phase"].isin(PHASES), False)  # GROUND indexes the last
+        is_last_wire = np.append(wire[1:] == 0, True)[: len(wire)]
+        neutral = np.isin(node, node[wound & is_last_wire & numbered[node]])
+        through = wound[row] & ~neutral[row] & ~neutral[column]
+        driven = reached(wired & (along | through), self.source.nodes)
+        earthing = along & ~capacitor[row] & (node[column] == GROUND)
+        earthed = np.concatenate([np.flatnonzero(numbered), node[row[earthing]]])
+        return driven, driven | (
+            reached(wired & along, earthed) & reached(wired, self.source.nodes)
+        )
+
+    @cached_property
     def live(self) -> NDArray:
         """(N,) whether a node is energised.
 
         A phase needs a path to the source along wires and through windings. For a neutral, or any
         other earthed wire, it is enough to run beside a live one.
         """
-        branch, node, wire = (self._ends[name].to_numpy() for name in ("branch", "node", "wire"))
-        coupled = self._primitives_s.data != 0
-        row, column = (index[coupled] for index in self._primitives_s.coords)
-        wound = np.array([b.has_windings for b in self.branches], bool)[branch[row]]
-        shunt = np.array([b.name.startswith("capacitor.") for b in self.branches], bool)
-        conducts = wound | (wire[row] == wire[column])
-        wired = (node[row] != GROUND) & (node[column] != GROUND)
-
-        def reached(entries: NDArray, start: NDArray) -> NDArray:
-            edges = (node[row[entries]], node[column[entries]])
-            graph = sparse.coo_array((np.ones(entries.sum()), edges), shape=(len(self.nodes),) * 2)
-            island = connected_components(graph, directed=False)[1]
-            return np.isin(island, island[start])
-
-        earthing = conducts & ~wound & ~shunt[branch[row]] & (node[column] == GROUND)
-        neutrals = np.flatnonzero(~self.nodes["phase"].isin(PHASES))
-        anchors = np.concatenate([self.source.nodes, neutrals, node[row[earthing]]])
-        anchors = anchors[anchors != GROUND]
-        return reached(wired, self.source.nodes) & reached(wired & conducts, anchors)
+        return self._reach[1]
 
     @cached_property
     def supplied(self) -> NDArray:
-        """(L,) whether an injection has live nodes at both ends. The others draw nothing."""
-        return abs(self.incidence) @ (~self.live).astype(float) == 0
+        """(L,) whether an injection has a voltage across it. The others draw nothing."""
+        touches = abs(self.incidence)
+        return (touches @ (1.0 * self._reach[0]) > 0) & (touches @ (1.0 * ~self.live) == 0)
 
     def with_settings(self, settings: Mapping[tuple[str, str], float]) -> "Feeder":
         """Return the feeder with new taps and switch states, keyed (branch, "tap" or "closed")."""
-        branches = list(self.branches)
+        branches, switched = list(self.branches), False
         for (name, quantity), value in settings.items():
             name = self.aliases.get(name.lower(), name.lower())
             if name not in self.branch_index:
                 hint = did_you_mean(name, self.branch_index)
                 raise InputError(f"The feeder has no branch {name!r}.{hint}")
             k = self.branch_index[name]
-            if quantity == "closed":
+            if quantity == "closed" and value in (0, 1):
                 if bool(value) != branches[k].closed:
-                    branches[k] = replace(branches[k], closed=bool(value))
-            elif quantity == "tap" and name.startswith("transformer.") and value > 0:
+                    branches[k], switched = replace(branches[k], closed=bool(value)), True
+            elif quantity == "tap" and name.startswith("transformer.") and 0 < value < np.inf:
                 branches[k] = branches[k].with_tap(value)
             else:
                 raise InputError(
@@ -246,13 +258,14 @@ class Feeder:
                     "1), and a transformer has a 'tap', a positive ratio in p.u."
                 )
         changed = replace(self, branches=tuple(branches))
-        unchanged = ("nominal_kva", "base_v", "branch_index", "incidence", "_ends", "conductors")
+        unchanged = ["nominal_kva", "base_v", "branch_index", "incidence", "_ends", "conductors"]
+        unchanged += [] if switched else ["_reach"]
         vars(changed).update({name: vars(self)[name] for name in unchanged if name in vars(self)})
         return changed
 
 
 def disconnect(admittance: NDArray, loose: NDArray) -> NDArray:
-    """Return a primitive admittance after the conductors marked `loose` are cut off from their nodes.
+    """Return a primitive admittance after the conductors marked `loose` are cut off.
 
     This is Kron reduction: they carry no current. Their rows and columns become zero.
     """

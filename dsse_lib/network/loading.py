@@ -1,22 +1,29 @@
 """Load a feeder by its bundled name, from a file, or from a pandapower net."""
 
+import gzip
+import json
 import os
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.network.dss_text import read_text
-from dsse_lib.network.feeder import Feeder, name_some
+from dsse_lib.network.feeder import INJECTION_COLUMNS, Branch, Feeder, Source, name_some
+from dsse_lib.network.nominal import checked
 from dsse_lib.network.opendss import read_opendss
 from dsse_lib.network.pandapower_json import read_net
 from dsse_lib.network.pandapower_net import read_pandapower
 from dsse_lib.resources import DATA_DIR
 
 _SCRIPTS = ("ieee13", "ieee37", "ieee123", "ieee123_simplified", "ieee8500")
-_NETS = {"case33bw": "case33bw", "european_lv": "ieee_european_lv_asymmetric"}
-BUNDLED = (*_SCRIPTS, *_NETS)
+NETS = {"case33bw": "case33bw", "european_lv": "ieee_european_lv_asymmetric"}  # pandapower's names
+BUNDLED = (*_SCRIPTS, *NETS)
 
 
 def load_feeder(source: Any, three_phase: bool | None = None) -> Feeder:
@@ -32,9 +39,9 @@ def load_feeder(source: Any, three_phase: bool | None = None) -> Feeder:
         if name in BUNDLED and not os.path.isfile(path):
             feeder = _bundled(name, three_phase)  # copied, so that editing it spoils no later load
             return replace(feeder, nodes=feeder.nodes.copy(), injections=feeder.injections.copy())
-        return _finished(_read_file(path, three_phase))
+        return _read_file(path, three_phase)
     if isinstance(source, dict) and hasattr(source, "bus"):
-        return _finished(read_pandapower(source, "The pandapower net", three_phase))
+        return _from_net(source, "The pandapower net", three_phase)
     raise InputError(
         f"A feeder is a bundled name, a path or a pandapower net, not a {type(source).__name__}."
     )
@@ -43,11 +50,44 @@ def load_feeder(source: Any, three_phase: bool | None = None) -> Feeder:
 @cache
 def _bundled(name: str, three_phase: bool | None) -> Feeder:
     if name in _SCRIPTS:
-        return _finished(read_opendss(DATA_DIR / "feeders" / f"{name}.dss"))
+        return checked(*read_opendss(DATA_DIR / "feeders" / f"{name}.dss"), name, "OpenDSS")
+    # Stored converted, because importing pandapower takes several seconds.
+    feeder = _read_record(DATA_DIR / "feeders" / f"{name}.json.gz")
+    if three_phase in (None, not feeder.balanced):
+        return feeder
     import pandapower.networks
 
-    net = getattr(pandapower.networks, _NETS[name])()
-    return _finished(replace(read_pandapower(net, name, three_phase), name=name))
+    return replace(
+        _from_net(getattr(pandapower.networks, NETS[name])(), name, three_phase), name=name
+    )
+
+
+def _read_record(path: Path) -> Feeder:
+    """Return a feeder that data/circuits.py wrote out field by field."""
+
+    def array(saved: dict) -> dict | NDArray:
+        if set(saved) != {"real", "imag"}:
+            return saved
+        return np.array(saved["real"]) + 1j * np.array(saved["imag"])
+
+    def with_nodes(fields: dict) -> dict:
+        return fields | {"nodes": np.array(fields["nodes"])}
+
+    record = json.loads(gzip.decompress(path.read_bytes()), object_hook=array)
+    return Feeder(
+        record["name"],
+        pd.DataFrame(record["nodes"]),
+        tuple(Branch(**with_nodes(branch)) for branch in record["branches"]),
+        Source(**with_nodes(record["source"])),
+        pd.DataFrame(record["injections"]).astype(INJECTION_COLUMNS),
+        record["balanced"],
+        record["aliases"],
+        tuple(record["notes"]),
+    )
+
+
+def _from_net(net: Any, origin: str, three_phase: bool | None) -> Feeder:
+    return checked(*read_pandapower(net, origin, three_phase), origin, "pandapower")
 
 
 def _read_file(path: Path, three_phase: bool | None) -> Feeder:
@@ -65,27 +105,5 @@ def _read_file(path: Path, three_phase: bool | None) -> Feeder:
     if path.suffix.lower() == ".json" or read_text(path).lstrip().startswith("{"):
         net = read_net(path)
         net.name = net.name or path.stem
-        return read_pandapower(net, str(path), three_phase)
-    return read_opendss(path)
-
-
-def _finished(feeder: Feeder) -> Feeder:
-    """Name the dead sections, and give a size to the injections that the model leaves at zero."""
-    notes, nodes, injections = list(feeder.notes), feeder.nodes, feeder.injections
-    if not feeder.live.all():
-        dead = nodes[~feeder.live]
-        partly = dead["bus"].isin(nodes["bus"][feeder.live])
-        names = dead["bus"].where(~partly, dead["bus"] + "." + dead["phase"])
-        notes.append(f"Dead, with no path to the source: bus {name_some(names)}.")
-    if not feeder.supplied.all():
-        notes.append(f"Not supplied: {name_some(injections['element'][~feeder.supplied])}.")
-    unrated = injections["rated_kva"] < 1e-9
-    if unrated.any():
-        # Estimators scale their doubt by the rating, and would hold an unrated load at zero.
-        usual_kva = 1.0 if unrated.all() else injections["rated_kva"][~unrated].median()
-        injections = injections.assign(rated_kva=injections["rated_kva"].mask(unrated, usual_kva))
-        notes.append(
-            f"No power or rating in the model, so rated at {usual_kva:.3g} kVA a phase: "
-            f"{name_some(injections['element'][unrated])}."
-        )
-    return replace(feeder, injections=injections, notes=tuple(notes))
+        return _from_net(net, str(path), three_phase)
+    return checked(*read_opendss(path), str(path), "OpenDSS")

@@ -13,32 +13,37 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from dsse_lib.errors import ConvergenceError, InputError
+from dsse_lib.network.dss_elements import (
+    INJECTION_SIGNS,
+    REFUSED,
+    as_complex,
+    disabled_branches,
+    each,
+    primitive_admittance,
+    read_branches,
+)
 from dsse_lib.network.dss_script import Script, run_script
 from dsse_lib.network.feeder import (
     GROUND,
     INJECTION_COLUMNS,
-    Branch,
     Feeder,
     Source,
     check_size,
     name_some,
 )
 
-_BRANCHES = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
-_INJECTION_SIGNS = {"load": 1, "generator": -1, "pvsystem": -1, "storage": -1}
-_REFUSED = (
-    *("isource", "vccs", "upfc", "indmach012", "vsconverter"),
-    *("gicsource", "gicline", "gictransformer"),
-)
 _PHASES = {"1": "a", "2": "b", "3": "c"}
 _PHASE_PAIRS = {"ab": "ab", "ba": "ab", "bc": "bc", "cb": "bc", "ca": "ca", "ac": "ca"}
 
 
-def read_opendss(path: Path) -> Feeder:
-    """Return the feeder of a master file, in the state of one snapshot under its own controls."""
+def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
+    """Return the feeder of a master file, and OpenDSS's voltages (N,) in p.u.
+
+    The feeder is in the state of one snapshot under the file's own controls.
+    """
     with run_script(path) as script:
         engine = script.engine
-        if refused := [name for kind in _REFUSED for name in _each(engine, kind)]:
+        if refused := [name for kind in REFUSED for name in each(engine, kind)]:
             raise InputError(
                 f"{path}: {name_some(refused)} cannot be modelled. Replace each with a load or a "
                 "generator of the same power, or disable it."
@@ -53,50 +58,42 @@ def read_opendss(path: Path) -> Feeder:
         node_of = np.array([GROUND, *(number[name] for name in order)])  # by the engine's number
         nodes = pd.DataFrame([name.rsplit(".", 1) for name in names], columns=["bus", "phase"])
         nodes["phase"] = nodes["phase"].replace(_PHASES)
-        buses = _buses(script).loc[nodes["bus"]].reset_index(drop=True)
-        nodes = nodes.join(buses)
+        nodes = nodes.join(_buses(script).loc[nodes["bus"]].reset_index(drop=True))
+        solved_v = as_complex(engine.Circuit.AllBusVolts())
 
-        source_nodes, source_v, impedance_ohm = _source(engine, node_of, path)
-        injections = _injections(engine, node_of, nodes["phase"].tolist())
-        branches, rated_v = _branches(engine, node_of)
-        branches += _disabled_branches(script, number)
-        rated_v = dict(zip(source_nodes, _rated_source_v(engine), strict=True)) | rated_v
-        name = engine.Circuit.Name()
+        source = _source(engine, node_of, path)  # in volts, until the bases are known
+        legs = _legs(engine, node_of, nodes["phase"].tolist())
+        branches, rated_v = read_branches(engine, node_of)
+        branches += disabled_branches(script, number)
+        rated_v = dict(zip(source.nodes, _rated_source_v(engine), strict=True)) | rated_v
+        feeder = Feeder(engine.Circuit.Name(), nodes, tuple(branches), source, legs)
 
+    notes = script.notes
+    if script.defined_twice:
+        notes.append(
+            f"Defined twice, and the later values hold: {name_some(script.defined_twice)}."
+        )
+    if script.missing_series:
+        notes.append(
+            f"Missing time series, so left out: {name_some(script.missing_series, 3)}. This "
+            "changes the nominal power only of loads whose shape has UseActual=yes."
+        )
     # Which nodes are dead does not depend on the bases, but their bases depend on it.
-    source = Source(source_nodes, source_v, impedance_ohm)
-    feeder = Feeder(name, nodes, tuple(branches), source, injections)
-    base_v = _complete_bases(feeder, rated_v, script.notes)
+    base_v = _complete_bases(feeder, rated_v, notes)
     return replace(
         feeder,
         nodes=nodes.assign(base_v=base_v),
-        source=replace(source, voltage_pu=source_v / base_v[source_nodes]),
-        notes=tuple(dict.fromkeys(script.notes)),
-    )
-
-
-def _each(engine: Any, kind: str, enabled: bool = True) -> Iterator[str]:
-    """Make each element of a class the active one in turn, and yield its name."""
-    engine.Circuit.SetActiveClass(kind)
-    more = engine.ActiveClass.First()
-    while more:
-        if engine.CktElement.Enabled() == enabled:
-            yield engine.CktElement.Name().lower()
-        more = engine.ActiveClass.Next()
-
-
-def _complex(pairs: list[float]) -> NDArray:
-    return np.array(pairs, float).view(complex)
-
-
-def _primitive_admittance(engine: Any) -> NDArray:
-    values = _complex(engine.CktElement.YPrim())
-    size = round(len(values) ** 0.5)
-    return values.reshape(size, size).T
+        source=replace(source, voltage_pu=source.voltage_pu / base_v[source.nodes]),
+        injections=_injections(feeder, solved_v, notes),
+        notes=tuple(dict.fromkeys(notes)),
+    ), solved_v / base_v
 
 
 def _solve_snapshot(script: Script, path: Path) -> None:
     solution = script.engine.Solution
+    script.engine.Circuit.SetActiveBusi(0)
+    if script.has_bases and not script.engine.Bus.kVBase():  # listed, but never applied
+        script.engine.Text.Command("calcvoltagebases")
     solution.MaxIterations(max(solution.MaxIterations(), 200))
     solution.MaxControlIterations(max(solution.MaxControlIterations(), 200))
     if not script.solve():
@@ -121,11 +118,11 @@ def _buses(script: Script) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), index=list(rows), columns=["base_v", "x", "y"])
 
 
-def _source(engine: Any, node_of: NDArray, path: Path) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the nodes, open-circuit volts and impedance of all voltage sources together."""
+def _source(engine: Any, node_of: NDArray, path: Path) -> Source:
+    """Return all voltage sources together, with their open-circuit voltages in volts."""
     nodes: list[int] = []
     volts, impedances = [], []
-    for name in _each(engine, "vsource"):
+    for name in each(engine, "vsource"):
         own, returns = node_of[engine.CktElement.NodeRef()].reshape(2, -1)
         if (returns != GROUND).any() or GROUND in own or set(own) & set(nodes):
             raise InputError(
@@ -133,14 +130,14 @@ def _source(engine: Any, node_of: NDArray, path: Path) -> tuple[NDArray, NDArray
                 "of its own: remove its Bus2, or connect it through a short line."
             )
         k = len(own)
-        impedance = np.linalg.inv(_primitive_admittance(engine)[:k, :k])
-        current = _complex(engine.CktElement.Currents())[:k]
+        impedance = np.linalg.inv(primitive_admittance(engine)[:k, :k])
+        current = as_complex(engine.CktElement.Currents())[:k]
         nodes.extend(own)
-        volts.append(_complex(engine.CktElement.Voltages())[:k] - impedance @ current)
+        volts.append(as_complex(engine.CktElement.Voltages())[:k] - impedance @ current)
         impedances.append(impedance)
     if not nodes:
         raise InputError(f"{path}: every voltage source is disabled. Enable one.")
-    return np.array(nodes), np.concatenate(volts), block_diag(*impedances)
+    return Source(np.array(nodes), np.concatenate(volts), block_diag(*impedances))
 
 
 def _rated_source_v(engine: Any) -> Iterator[float]:
@@ -149,12 +146,14 @@ def _rated_source_v(engine: Any) -> Iterator[float]:
         yield from [1000 * source.BasekV() / (np.sqrt(3) if phases > 1 else 1)] * phases
 
 
-def _injections(engine: Any, node_of: NDArray, phase_of: list[str]) -> pd.DataFrame:
+def _legs(engine: Any, node_of: NDArray, phase_of: list[str]) -> pd.DataFrame:
+    """Return the injections as solved, and as `written_kva` what each would draw if supplied."""
     rows, element, value = [], engine.CktElement, engine.Properties.Value
-    for kind, sign in _INJECTION_SIGNS.items():
-        for name in _each(engine, kind):
+    for kind, sign in INJECTION_SIGNS.items():
+        multiplier = engine.Solution.LoadMult() if kind == "load" else -1
+        for name in each(engine, kind):
             nodes, k = node_of[element.NodeRef()], element.NumPhases()
-            volts, amps = _complex(element.Voltages()), _complex(element.Currents())
+            volts, amps = as_complex(element.Voltages()), as_complex(element.Currents())
             if value("conn").lower() in ("delta", "ll"):
                 back = (np.arange(k) + 1) % len(nodes)
                 amps = np.cumsum(amps)
@@ -165,13 +164,11 @@ def _injections(engine: Any, node_of: NDArray, phase_of: list[str]) -> pd.DataFr
             if back[-1] == 0 and across.any():
                 # The terminals do not show what circulates in a delta: share the power evenly.
                 kva -= across * np.vdot(across, kva) / np.vdot(across, across)
-            if kind == "load":
-                written = complex(float(value("kw")), float(value("kvar"))) / k
-                rated_kva = abs(written)
-                if np.abs(across).max() < 1e-3:  # dead now, but a switch may yet supply it
-                    kva[:] = written * engine.Solution.LoadMult()
+            if kind == "pvsystem":
+                written = complex(float(value("pmpp")) * float(value("irradiance"))) / k
             else:
-                rated_kva = float(value("kva")) / k
+                written = complex(float(value("kw")), float(value("kvar"))) / k
+            rated_kva = abs(written) if kind == "load" else float(value("kva")) / k
             for start, end, power in zip(nodes[:k], nodes[back], kva, strict=True):
                 if start == end:
                     continue
@@ -179,105 +176,36 @@ def _injections(engine: Any, node_of: NDArray, phase_of: list[str]) -> pd.DataFr
                     start, end = end, start
                 ends = sorted((phase_of[n] for n in (start, end) if n != GROUND), key=str.isdigit)
                 phase = _PHASE_PAIRS.get("".join(ends), ends[0])
-                rows.append((name, phase, start, end, sign, power.real, power.imag, rated_kva))
-    return pd.DataFrame(rows, columns=list(INJECTION_COLUMNS)).astype(INJECTION_COLUMNS)
+                powers = (power.real, power.imag, rated_kva, written * multiplier)
+                rows.append((name, phase, start, end, sign, *powers))
+    columns = INJECTION_COLUMNS | {"written_kva": complex}
+    return pd.DataFrame(rows, columns=list(columns)).astype(columns)
 
 
-def _branches(engine: Any, node_of: NDArray) -> tuple[list[Branch], dict[int, float]]:
-    """Return the branches, and the rated line-to-ground volts at the nodes of transformers."""
-    element, branches, opened = engine.CktElement, {}, []
-    for kind in _BRANCHES:
-        for name in _each(engine, kind):
-            nodes = node_of[element.NodeRef()].reshape(element.NumTerminals(), -1)
-            branches[name] = Branch(
-                name, nodes, _primitive_admittance(engine), element.NormalAmps() or np.nan
-            )
-            if _is_open(engine, kind, len(nodes)):
-                opened.append(name)
+def _injections(feeder: Feeder, solved_v: NDArray, notes: list[str]) -> pd.DataFrame:
+    """Settle the legs that lack a supply at one end or both.
 
-    tapped = {c.Transformer().lower(): c.TapWinding() - 1 for c in engine.RegControls}
-    rated_v = {}
-    for transformer in engine.Transformers:
-        name = transformer.Name().lower()
-        branch, phases, taps = branches[f"transformer.{name}"], element.NumPhases(), []
-        for winding, nodes in enumerate(branch.nodes):
-            transformer.Wdg(winding + 1)
-            taps.append(transformer.Tap())
-            line_to_line = phases > 1 or (transformer.IsDelta() and GROUND not in nodes)
-            volts = 1000 * transformer.kV() / (np.sqrt(3) if line_to_line else 1)
-            rated_v[nodes.max()] = volts
-            if winding == 0:  # the engine's own rating allows for a standing overload
-                amps = transformer.kVA() / transformer.kV() / (np.sqrt(3) if phases > 1 else 1)
-        terminal = tapped.get(name, 1)
-        branches[branch.name] = replace(
-            branch, tap=taps[terminal], tap_terminal=terminal, rating_a=amps
+    One that draws current all the same returns it through other loads, as a wye with a floating
+    star point does. Constant powers leave that point's voltage undetermined, so the leg gets the
+    same current and a return through ground. The others keep their written power, which they will
+    draw if a switch closes.
+    """
+    legs = feeder.injections.copy()
+    written_kva, kva = legs.pop("written_kva").to_numpy(), feeder.nominal_kva.copy()
+    ends = legs[["node", "return_node"]].to_numpy()
+    live = feeder.live[ends] & (ends != GROUND)
+    floats = (ends != GROUND).all(axis=1) & (live.sum(axis=1) == 1)
+    floats &= np.abs(kva) > 1e-3 * np.abs(written_kva) + 1e-9
+    if floats.any():
+        held, loose = ends[floats][live[floats]], ends[floats][~live[floats]]
+        kva[floats] *= solved_v[held] / (solved_v[held] - solved_v[loose])
+        legs.loc[floats, "node"], legs.loc[floats, "return_node"] = held, GROUND
+        notes.append(
+            "Returned through a node that no branch supplies, and modelled with the same currents "
+            f"returned through ground: {name_some(legs['element'][floats])}."
         )
-
-    for name in opened:
-        engine.Circuit.SetActiveElement(name)
-        _close(engine, name)
-    for name, admittance_s in _rebuilt_admittances(engine, opened):
-        was = branches[name]
-        branches[name] = replace(
-            was, admittance_s=admittance_s, closed=False, open_admittance_s=was.admittance_s
-        )
-    return list(branches.values()), rated_v
-
-
-def _is_open(engine: Any, kind: str, terminals: int) -> bool:
-    """Say whether the active branch has a terminal open on all phases, or no capacitor step on."""
-    element = engine.CktElement
-    if kind == "capacitor" and "1" not in engine.Properties.Value("states"):
-        return True
-    return any(
-        element.IsOpen(terminal, 0)
-        and all(element.IsOpen(terminal, phase + 1) for phase in range(element.NumPhases()))
-        for terminal in range(1, terminals + 1)
-    )
-
-
-def _close(engine: Any, name: str) -> None:
-    element = engine.CktElement
-    for terminal in range(element.NumTerminals()):
-        for conductor in range(element.NumConductors()):
-            element.Close(terminal + 1, conductor + 1)
-    if name.startswith("capacitor.") and "1" not in engine.Properties.Value("states"):
-        engine.Capacitors.Name(name.partition(".")[2])
-        engine.Capacitors.Close()
-
-
-def _rebuilt_admittances(engine: Any, names: list[str]) -> Iterator[tuple[str, NDArray]]:
-    if names:
-        engine.Solution.BuildYMatrix(2, True)  # the whole matrix, with room for new nodes
-    for name in names:
-        engine.Circuit.SetActiveElement(name)
-        yield name, _primitive_admittance(engine)
-
-
-def _disabled_branches(script: Script, number: dict[str, int]) -> list[Branch]:
-    """Return disabled lines and capacitors as open ones, which is what utilities mean by them."""
-    engine, branches = script.engine, []
-    kinds = (*_BRANCHES, *_INJECTION_SIGNS, *_REFUSED, "vsource")
-    disabled = [name for kind in kinds for name in _each(engine, kind, enabled=False)]
-    switched = [name for name in disabled if name.startswith(("line.", "capacitor."))]
-    for name in switched:
-        engine.Circuit.SetActiveElement(name)
-        engine.CktElement.Enabled(True)
-        _close(engine, name)
-    for name, admittance_s in _rebuilt_admittances(engine, switched):
-        buses = [bus.partition(".")[0].lower() for bus in engine.CktElement.BusNames()]
-        numbers = np.reshape(engine.CktElement.NodeOrder(), (len(buses), -1))
-        nodes = [
-            [number.get(f"{bus}.{n}") if n else GROUND for n in row]
-            for bus, row in zip(buses, numbers, strict=True)
-        ]
-        if not any(None in row for row in nodes):
-            rating_a = engine.CktElement.NormalAmps() or np.nan
-            branches.append(Branch(name, np.array(nodes), admittance_s, rating_a, closed=False))
-            disabled.remove(name)
-    if disabled:
-        script.notes.append(f"Disabled in the model, so left out: {name_some(disabled)}.")
-    return branches
+    kva = np.where(feeder.supplied | floats, kva, written_kva)
+    return legs.assign(p_kw=kva.real, q_kvar=kva.imag)
 
 
 def _complete_bases(feeder: Feeder, rated_v: dict[int, float], notes: list[str]) -> NDArray:

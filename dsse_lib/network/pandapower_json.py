@@ -34,6 +34,10 @@ def read_net(path: Path) -> Any:
         import pandapower
 
         net = pandapower.create_empty_network()
+        for key, value in entries.items():
+            is_table = isinstance(net.get(key), pd.DataFrame) and not key.startswith(("_", "res_"))
+            if is_table and not isinstance(value, pd.DataFrame):
+                raise ValueError(f"its entry {key!r} is not a table in pandapower's layout")
         net.update({key: value for key, value in entries.items() if value is not None})
         net["format_version"] = entries.get("format_version") or net["version"]
         pandapower.convert_format(net)  # from the layout of an older pandapower
@@ -59,7 +63,9 @@ def _decode(key: str, value: Any) -> Any:
     if value.get("_class") != "DataFrame" or value.get("orient") != "split":
         return None
     parts = json.loads(value["_object"])
-    table = pd.DataFrame(parts["data"], index=parts["index"], columns=parts["columns"], dtype=object)
+    table = pd.DataFrame(
+        parts["data"], index=parts["index"], columns=parts["columns"], dtype=object
+    )
     if key == "controller":  # only how many there are is of interest
         return table.assign(object=None)
     for column, dtype in value.get("dtype", {}).items():

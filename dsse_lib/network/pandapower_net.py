@@ -54,23 +54,27 @@ _TO_PHASES = np.exp(-2j * np.pi / 3) ** np.outer(range(3), range(3))  # from seq
 _SWITCH_OHM_PER_KV = 1e-7  # drops under 1e-6 p.u., yet keeps the equations well conditioned
 
 
-def read_pandapower(net: Any, origin: str, three_phase: bool | None = None) -> Feeder:
-    """Return the feeder of a net, which is three-phase by default if it has asymmetric elements."""
+def read_pandapower(net: Any, origin: str, three_phase: bool | None) -> tuple[Feeder, NDArray]:
+    """Return the feeder of a net, and pandapower's voltages (N,) in p.u.
+
+    By default a net is three-phase if it has asymmetric elements.
+    """
     check_size(len(net.bus), origin)
     net = copy.deepcopy(net)
     try:
         if three_phase is None:
             three_phase = any(_in_service(net, f"asymmetric_{kind}") for kind in ("load", "sgen"))
         _refuse_unmodelled(net, origin, three_phase)
-        _solve(net, origin, three_phase)
-        return _Converter(net, three_phase).feeder()
+        voltage_pu = _solve(net, origin, three_phase)
+        return _Converter(net, three_phase).feeder(), voltage_pu
     except InputError:
         raise
     except Exception as error:  # pandapower reports missing or wrong data in many ways
         function = "runpp_3ph" if three_phase else "runpp"
+        otherwise = " Or load it with three_phase=False." if three_phase else ""
         raise InputError(
             f"{origin}: pandapower cannot solve this net ({type(error).__name__}: {error}). "
-            f"Correct it until pandapower.{function} runs; pandapower.diagnostic helps."
+            f"Correct it until pandapower.{function} runs; pandapower.diagnostic helps.{otherwise}"
         ) from error
 
 
@@ -79,8 +83,14 @@ def _in_service(net: Any, table: str) -> list:
 
 
 def _refuse_unmodelled(net: Any, origin: str, three_phase: bool) -> None:
-    known = {*_CLASSES, "ext_grid", "controller"} - set(_BALANCED_ONLY if three_phase else ())
-    tables = [k for k, v in net.items() if isinstance(v, pd.DataFrame) and "in_service" in v]
+    known = {*_CLASSES, "ext_grid"} - set(_BALANCED_ONLY if three_phase else ())
+    tables = [
+        name
+        for name, table in net.items()
+        if isinstance(table, pd.DataFrame)
+        and "in_service" in table
+        and any("bus" in str(column).split("_") for column in table)  # not controllers or relays
+    ]
     refused = [f"{k}.{i}" for k in tables if k not in known for i in _in_service(net, k)]
     if refused:
         raise InputError(
@@ -90,19 +100,32 @@ def _refuse_unmodelled(net: Any, origin: str, three_phase: bool) -> None:
         )
 
 
-def _solve(net: Any, origin: str, three_phase: bool) -> None:
+def _solve(net: Any, origin: str, three_phase: bool) -> NDArray:
+    """Run pandapower's power flow, and return its voltages (N,), zero at dead buses."""
     import pandapower
 
-    run = pandapower.runpp_3ph if three_phase else pandapower.runpp
+    run, loads = pandapower.runpp_3ph if three_phase else pandapower.runpp, net.load
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if three_phase:  # runpp_3ph passes over batteries, and any type but "wye" or "delta"
+                for table in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):
+                    net[table]["type"] = np.where(
+                        net[table]["type"].isin(["delta"]), "delta", "wye"
+                    )
+                net["load"] = pd.concat([loads, net.storage.assign(type="wye")], ignore_index=True)
             run(net, calculate_voltage_angles=True, numba=False, max_iteration=100)
     except pandapower.LoadflowNotConverged:
         raise ConvergenceError(
             f"{origin}: pandapower's power flow does not converge. Check the units of the loads "
             "(MW) and lines (km)."
         ) from None
+    net["load"] = loads
+    solved = (net.res_bus_3ph if three_phase else net.res_bus).loc[net.bus.index]
+    phases = [f"_{phase}" for phase in PHASES] if three_phase else [""]
+    magnitude = solved[[f"vm{phase}_pu" for phase in phases]].to_numpy(float)
+    angle_deg = solved[[f"va{phase}_degree" for phase in phases]].to_numpy(float)
+    return np.nan_to_num(magnitude * np.exp(1j * np.radians(angle_deg))).ravel()
 
 
 class _Converter:
@@ -227,7 +250,9 @@ class _Converter:
             ohm = _SWITCH_OHM_PER_KV * self.net.bus.at[switch.bus, "vn_kv"]
             if switch.z_ohm > 0:
                 ohm = switch.z_ohm * (2 + 1j) / np.sqrt(5)  # pandapower's ratio of R to X
-            siemens = np.kron([[1, -1], [-1, 1]], np.eye(self.width)) * 3 / self.width / complex(ohm)
+            siemens = (
+                np.kron([[1, -1], [-1, 1]], np.eye(self.width)) * 3 / self.width / complex(ohm)
+            )
             closed = bool(switch.closed) and self.usable.issuperset((switch.bus, switch.element))
             nodes = self._nodes(switch.bus, switch.element)
             name = self.names["switch", switch.Index]
@@ -248,7 +273,10 @@ class _Converter:
 
     def _source(self) -> Source:
         net = self.net
-        grids = pd.concat([net.ext_grid, net.gen[net.gen["slack"].astype(bool)]]) if net.gen["slack"].any() else net.ext_grid
+        columns = ["bus", "vm_pu", "in_service"]
+        grids, slack = net.ext_grid, net.gen.loc[net.gen["slack"].astype(bool), columns]
+        if len(slack):
+            grids = pd.concat([grids[[*columns, "va_degree"]], slack.assign(va_degree=0.0)])
         grids = grids[grids["in_service"].astype(bool) & grids["bus"].isin(self.usable)]
         voltages, impedances = [], []
         for grid in (grids := grids.drop_duplicates("bus")).itertuples():

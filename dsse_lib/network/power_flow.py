@@ -1,6 +1,7 @@
 """The batched three-phase AC power flow: the fixed-point (Z-bus) iteration."""
 
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,10 +10,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dsse_lib.errors import ConvergenceError
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.errors import ConvergenceError, InputError
+from dsse_lib.network.feeder import GROUND, Feeder
 
 DENSE_ENTRIES = 1_000_000  # up to this many nodes times injections, dense products are faster
+_ENTRIES_AT_ONCE = 30_000  # steps times injections that are iterated together, to stay in cache
+_ROUNDING_PU = 1e-6  # a change below this that no longer shrinks is rounding noise
 
 
 class Solver:
@@ -45,13 +48,21 @@ class Solver:
         self._node_drive = (scale @ mix).tocsr()
         self.drive = (self._node_drive @ self.incidence.T).tocsr()
         self.excitation = scale @ excitation
-        self.factors = splu(self.matrix)
+        try:
+            self.factors = splu(self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1)
+        except RuntimeError:
+            raise InputError(
+                f"The equations of {feeder.name} have no single solution. Check that every section "
+                "has a path to ground, and that no branch has zero impedance."
+            ) from None
         self.no_load_pu = self.factors.solve(self.excitation)
         self.no_load_across_pu = self.incidence @ self.no_load_pu + self.unsupplied
         self.dense = n_nodes * len(feeder.injections) <= DENSE_ENTRIES
         if self.dense:
             self._drop = self.factors.solve(self.drive.toarray().astype(complex)).T.copy()
             self._drop_across = (self.incidence @ self._drop.T).T.copy()
+        self._ends = feeder.injections[["node", "return_node"]].to_numpy(int).T.copy()
+        self._end_signs = np.array([[1.0], [-1.0]]) * (self._ends != GROUND) * feeder.supplied
 
     def response(self, node_current: NDArray) -> NDArray:
         """Return the voltage rise (N,) that currents (N,) fed into the nodes cause."""
@@ -81,20 +92,45 @@ class Solver:
 
         `source_scale` (scalar or (T,)) multiplies the source voltage.
         """
-        # Raising the source by k is the same as dividing every power by k squared.
-        scale = np.reshape(source_scale, (-1, 1))
-        demand_kva = demand_kva / scale**2
         across = self.no_load_across_pu
+        # Raising the source by k is the same as dividing every power by k squared.
+        scale: Any = (
+            source_scale if np.isscalar(source_scale) else np.reshape(source_scale, (-1, 1))
+        )
+        demand_kva = demand_kva * scale**-2.0
         if start_pu is not None:
-            across = (self.incidence @ start_pu.T).T / scale + self.unsupplied
-        with np.errstate(all="ignore"):
-            for _ in range(max_iterations):
-                previous, across = across, self.across(np.conj(demand_kva / across))
-                settled = np.abs(across - previous).max(axis=1, initial=0) < tolerance_pu
-                if settled.all():
-                    return scale * self.voltages(np.conj(demand_kva / across))
+            ends = start_pu.take(self._ends, axis=-1) * self._end_signs
+            across = (ends[..., 0, :] + ends[..., 1, :]) / scale + self.unsupplied
+        n_steps, n_injections = demand_kva.shape
+        at_once = max(_ENTRIES_AT_ONCE // (n_injections or 1), 8)
+        if n_steps <= at_once:
+            return scale * self._iterate(demand_kva, across, tolerance_pu, max_iterations, 0)
+        across = np.broadcast_to(across, demand_kva.shape)
+        voltage_pu = np.empty((n_steps, len(self.no_load_pu)), complex)
+        for first in range(0, n_steps, at_once):
+            steps = slice(first, first + at_once)
+            voltage_pu[steps] = self._iterate(
+                demand_kva[steps], across[steps], tolerance_pu, max_iterations, first
+            )
+        voltage_pu *= scale
+        return voltage_pu
+
+    @np.errstate(all="ignore")
+    def _iterate(
+        self, demand_kva: NDArray, across: NDArray, tolerance_pu: float, limit: int, first_step: int
+    ) -> NDArray:
+        last = before_last = np.inf
+        for _ in range(limit):
+            previous, across = across, self.across(np.conj(demand_kva / across))
+            change = np.abs(across - previous)
+            largest = np.maximum.reduce(change, None, initial=0.0)
+            if largest < tolerance_pu or before_last <= largest < _ROUNDING_PU:
+                return self.voltages(np.conj(demand_kva / across))
+            before_last, last = last, largest
+        unsettled = ~(change.max(axis=1) < max(tolerance_pu, _ROUNDING_PU))
+        step = unsettled.argmax() if unsettled.any() else change.max(axis=1).argmax()
         raise ConvergenceError(
-            f"The power flow does not converge at step {np.argmin(settled)}: the feeder cannot "
+            f"The power flow does not converge at step {first_step + step}: the feeder cannot "
             "carry these powers. Check their units (kW and kvar) and the feeder's impedances."
         )
 
@@ -133,6 +169,18 @@ class PowerFlow:
 def power_flow(feeder: Feeder, demand_kva: NDArray | None = None) -> PowerFlow:
     """Solve for constant powers (L,) or (T, L), positive when consumed; by default the nominal."""
     demand_kva = feeder.nominal_kva if demand_kva is None else np.asarray(demand_kva, complex)
+    n_injections = len(feeder.injections)
+    if demand_kva.ndim not in (1, 2) or demand_kva.shape[-1] != n_injections:
+        raise InputError(
+            f"{feeder.name} needs powers of shape ({n_injections},) or (steps, {n_injections}), "
+            f"one for each row of its injections, not {demand_kva.shape}."
+        )
+    if not np.isfinite(demand_kva).all():
+        step, k = np.argwhere(~np.isfinite(np.atleast_2d(demand_kva)))[0]
+        raise InputError(
+            f"The power of {feeder.injections['element'].iloc[k]} at step {step} is not a finite "
+            "number. Fill the gaps in the powers first."
+        )
     voltage_pu = solver_of(feeder).solve(np.atleast_2d(demand_kva))
     shape = (*demand_kva.shape[:-1], len(feeder.nodes))
     return PowerFlow(feeder, voltage_pu.reshape(shape), demand_kva * feeder.supplied)
