@@ -19,7 +19,8 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Instant, Stream
 
 KW_PER_MW = 1000.0
-_TYPICAL_CHANGE = 0.05  # of a load's rating, from one step to the next
+# Of a load's rating, from one step to the next. More lets in the noise of class 1 voltmeters.
+_TYPICAL_CHANGE = 0.03
 
 
 def inertia_step(
@@ -46,7 +47,7 @@ def run(
     """Yield the online estimates, starting from the nominal powers. They have no deviations.
 
     `inertia` is the paper's gamma, in 1 / MW^2. By default each load has its own, the inverse
-    square of a twentieth of its rating. `linearization` is "ac", about the last estimate, or the
+    square of 3 % of its rating. `linearization` is "ac", about the last estimate, or the
     paper's "zero-load".
     """
     if inertia is not None and not (isinstance(inertia, Real) and 0 < inertia < np.inf):

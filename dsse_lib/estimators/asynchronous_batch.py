@@ -68,6 +68,8 @@ def online_estimates(
     its innovation through its columns of the joint gain, which equals one update with both.
     """
     n_fast, period = readings.n_fast, readings.period
+    if period == 1:
+        return _online_with_every_sensor(readings, inertia, start, every)
     fast_jacobian, slow_jacobian = np.split(readings.jacobian, [n_fast])
     fast_gain = inertia_gain(fast_jacobian, readings.sigma[:n_fast], inertia)
     slow_gains = [inertia_gain(*step, inertia).T[n_fast:] for step in readings.steps()]
@@ -86,6 +88,20 @@ def online_estimates(
         expected = np.einsum("rn,rn->r", slow_jacobian[sensor], state[run])
         innovation.data[:] = readings.slow[t // period, run, sensor] - expected
         state += innovation @ gain
+        if t % every == 0:
+            kept.append(state)
+    return np.stack(kept)
+
+
+def _online_with_every_sensor(
+    readings: PeriodicReadings, inertia: float, start: NDArray | float, every: int
+) -> NDArray:
+    """When no sensor is slow, one dense gain serves every step, which is far cheaper."""
+    gain = inertia_gain(readings.jacobian, readings.sigma, inertia)
+    memory = np.eye(len(gain)) - gain @ readings.jacobian
+    state, kept = np.zeros((len(readings.slot), len(gain))) + start, []
+    for t, parts in enumerate(zip(readings.fast, readings.slow, strict=True)):
+        state = state @ memory.T + np.concatenate(parts, axis=1) @ gain.T
         if t % every == 0:
             kept.append(state)
     return np.stack(kept)

@@ -1,6 +1,7 @@
 """The windowed weighted least squares of Cavraro, Comden, Dall'Anese and Bernstein (29).
 
 Each sensor's last reading stands in for a present one, with the weight it had when it was new.
+Stale powers then outvote every fresh voltage or flow, so by default our weights fall with age.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from dsse_lib.estimators.running_state import RunningState
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Instant, Stream
 
+_DRIFT = 0.02
 _MAX_ITERATIONS = 5
 _SETTLED_PU = 1e-3  # what a Gauss-Newton step of this size leaves is about a hundredth of it
 
@@ -32,8 +34,8 @@ def least_squares_gain(jacobian: NDArray, sigma: NDArray) -> NDArray:
 class _Window:
     """Each sensor's last reading, and the fit to those that are recent enough."""
 
-    def __init__(self, state: RunningState, minutes: float) -> None:
-        self.state, self.length_ns = state, minutes * 60e9
+    def __init__(self, state: RunningState, minutes: float, drift: float) -> None:
+        self.state, self.length_ns, self.drift = state, minutes * 60e9, drift
         self.values, self.sigmas, self.taken_ns = np.full((3, len(state.sensors.keys)), np.nan)
         self.feeder, self.expected = state.sensors.feeder, state.expected
 
@@ -47,35 +49,51 @@ class _Window:
         self.taken_ns[rows] = state.stream.taken_ns[instant.index] - state.stream.times[0].value
         age_ns = instant.time.value - state.stream.times[0].value - self.taken_ns
         recent = np.flatnonzero(age_ns <= self.length_ns)
+        wander = np.minimum(self.drift * np.sqrt(age_ns[recent] / 60e9), 1.0)  # of a rating
         for _ in range(1 if state.is_linear else _MAX_ITERATIONS):
             before_pu = state.voltage_pu
-            state.move_by(self._step(recent))
+            state.move_by(self._step(recent, wander))
             if np.abs(state.voltage_pu - before_pu).max() < _SETTLED_PU:
                 break
         self.feeder, self.expected = instant.feeder, state.expected
 
-    def _step(self, rows: NDArray) -> NDArray:
-        """Return the Gauss-Newton step. Readings of a single power are solved for first.
+    def _step(self, rows: NDArray, wander: NDArray) -> NDArray:
+        """Return the Gauss-Newton step. `wander` is how far loads have moved since each reading.
 
-        They give each power a centre and a weight, and the other readings then adjust those just
-        as they adjust the last estimate in (13). A power with no such reading is centred on its
-        nominal value, give or take its rating, so that the fit always exists.
+        Readings of loads give each power a centre and a weight, and the other readings then adjust
+        those just as they adjust the last estimate in (13).
+        """
+        state = self.state
+        used, centre, weight = self._fit_loads(rows, wander)
+        others, step = rows[~used], centre - state.x
+        jacobian = state.jacobian(others)
+        innovation = state.innovation(others, self.values[others]) - jacobian @ step
+        spread = np.linalg.norm(jacobian * state.size_kva, axis=1)
+        sigma = np.hypot(self.sigmas[others], wander[~used] * spread)
+        return step + inertia_step(jacobian, sigma, weight, innovation)
+
+    def _fit_loads(self, rows: NDArray, wander: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Return which of `rows` read a load, and the centre and weight (2L,) they give the powers.
+
+        An element's total is shared among its phases by rating, unless a phase has its own reading.
+        An unread power is its nominal value, give or take its rating, so a fit always exists.
         """
         state, n_states = self.state, len(self.state.x)
         direct = state.sensors.direct[rows]
-        single = np.diff(direct.indptr) == 1
-        first = direct.indptr[:-1][single]
-        power, slope = direct.indices[first], direct.data[first]
-        own, others = rows[single], rows[~single]
-        weights = slope / self.sigmas[own] ** 2
-        weight = np.bincount(power, weights * slope, n_states)
+        n_terms = np.diff(direct.indptr)
+        row, power, slope = np.repeat(np.arange(len(rows)), n_terms), direct.indices, direct.data
+        size = state.size_kva[power]
+        has_own = np.isin(power, power[n_terms[row] == 1])
+        used = (n_terms == 1) | ((n_terms > 1) & (np.bincount(row, has_own, len(rows)) == 0))
+        share = size / np.bincount(row, size)[row]
+        value = self.values[rows][row] * share / slope
+        variance = (self.sigmas[rows][row] / slope) ** 2 * share + (wander[row] * size) ** 2
+        weights = used[row] / variance
+        weight = np.bincount(power, weights, n_states)
         unread = weight == 0
         weight = np.where(unread, state.size_kva**-2, weight)
-        centre = np.bincount(power, weights * self.values[own], n_states) / weight
-        step = np.where(unread, state.nominal, centre) - state.x
-        jacobian = state.jacobian(others)
-        innovation = state.innovation(others, self.values[others]) - jacobian @ step
-        return step + inertia_step(jacobian, self.sigmas[others], weight, innovation)
+        centre = np.bincount(power, weights * value, n_states) / weight
+        return used, np.where(unread, state.nominal, centre), weight
 
 
 def run(
@@ -83,13 +101,21 @@ def run(
     readings: pd.DataFrame,
     window_minutes: float = 1440.0,
     linearization: str = "ac",
+    drift: float | None = None,
 ) -> Iterator[Estimate]:
     """Yield the fit to each sensor's last reading, if that is at most `window_minutes` old.
 
     `linearization` is "ac", which iterates on the AC power flow, or the paper's "zero-load".
-    There are no deviations: (32) counts the meters' noise, but not the age of their readings.
+    A reading loses weight as if each load walked by `drift` times its rating in a minute. The
+    default is 0.02 with "ac", and the paper's 0 with "zero-load". There are no deviations.
     """
+    if drift is None:
+        drift = _DRIFT if linearization == "ac" else 0.0
     if not (isinstance(window_minutes, Real) and window_minutes >= 0):
         raise InputError(f"window_minutes is {window_minutes!r}. Give a number, 0 or more.")
+    if not (isinstance(drift, Real) and 0 <= drift < np.inf):
+        raise InputError(
+            f"drift is {drift!r}. Give a share of a load's rating, such as 0.02, or 0."
+        )
     state = RunningState(Stream(feeder, readings), linearization)
-    yield from state.follow(_Window(state, float(window_minutes)).update)
+    yield from state.follow(_Window(state, float(window_minutes), float(drift)).update)

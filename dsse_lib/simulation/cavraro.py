@@ -111,15 +111,20 @@ def _truncated_normal(shape: tuple[int, ...], rng: np.random.Generator) -> NDArr
     return draws
 
 
-def _load_shapes(days: int, seed: int, profile_file: str | Path) -> NDArray:
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+
+
+def _load_shapes(days: int, seed: int, profile_file: str | Path, first_day: int = 0) -> NDArray:
     """Return (days, minutes, L) demand over nominal. A leg is ten houses living successive days."""
-    for label, value, least in (("days", days, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{label} is {value!r}. Give a whole number, {least} or more.")
+    _check_count("days", days, 1)
+    _check_count("seed", seed, 0)
+    _check_count("first_day", first_day, 0)
     p_kw = house_days(pool_of(seed), profile_file).p_kw
     houses = len(paper_feeder().injections) * _HOUSES_PER_LOAD
     first = np.resize(np.random.default_rng(seed).permutation(len(p_kw)), houses)
-    first = first.reshape(-1, _HOUSES_PER_LOAD)
+    first = first.reshape(-1, _HOUSES_PER_LOAD) + first_day
     shapes = np.stack([p_kw[(first + day) % len(p_kw)].mean(axis=1).T for day in range(days)])
     return shapes / np.abs(p_kw).mean()
 
@@ -161,7 +166,8 @@ class MonteCarlo:
     """Separate days, each with its own reporting minutes, and their noise-free AC readings.
 
     The same seed gives the same loads whatever the sensors. With `repeat`, every run has the first
-    day's loads and reporting minutes, so that runs differ in their noise alone.
+    day's loads and reporting minutes, so that runs differ in their noise alone. `first_day` skips
+    days, so that a long study can be run in parts that fit in memory.
     """
 
     def __init__(
@@ -173,13 +179,15 @@ class MonteCarlo:
         unmetered_buses: Sequence[str] = (),
         profile_file: str | Path = "",
         repeat: bool = False,
+        first_day: int = 0,
     ) -> None:
-        self.feeder, self.seed = paper_feeder(), seed
+        self.feeder, self._noise_seed = paper_feeder(), [seed, 2, first_day]
         self._meters = meters = _Meters(pmu_buses, period_minutes, unmetered_buses)
         self.keys, nominal_kva = meters.sensors.keys, self.feeder.nominal_kva
         self.nominal_mw = np.concatenate([nominal_kva.real, nominal_kva.imag]) / KW_PER_MW
-        shapes = _load_shapes(1 if repeat else days, seed, profile_file)
-        slot = meters.slots(len(shapes), seed)
+        _check_count("days", days, 1)
+        shapes = _load_shapes(1 if repeat else days, seed, profile_file, first_day)
+        slot = meters.slots(first_day + len(shapes), seed)[first_day:]
         starts = np.arange(0, MINUTES_PER_DAY, meters.period)[:, None]
         fast, slow = [], []
         for shape, minutes in zip(shapes, slot, strict=True):
@@ -220,7 +228,7 @@ class MonteCarlo:
         offset, slopes = zero_load_model(sensors)
         unit = np.select([sensors.is_direct, sensors.is_angle], [KW_PER_MW, np.degrees(1)], 1.0)
         meter = pd.factorize(np.array([place.bus for place in sensors.locations]))[0]
-        rng, parts = np.random.default_rng([self.seed, 2]), []
+        rng, parts = np.random.default_rng(self._noise_seed), []
         for exact, rows in zip(self._exact, np.s_[: meters.n_fast, meters.n_fast :], strict=True):
             values = noise_scale * meters.sigma(exact, rows) * _truncated_normal(exact.shape, rng)
             values += exact
