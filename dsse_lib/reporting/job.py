@@ -1,30 +1,33 @@
 """One feeder's way from the user's files to a folder of results."""
 
+import errno
 import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.estimators.registry import METHODS, estimate_in_chunks
-from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.readings.checks import check_readings
 from dsse_lib.readings.reader import read_with_account
+from dsse_lib.reporting.outcome import Outcome
 from dsse_lib.reporting.progress import progress
+from dsse_lib.reporting.report.readings import FlagSummary
+from dsse_lib.reporting.report.summary import RunSummary
 from dsse_lib.reporting.staging import refuse_folder, staged
 from dsse_lib.reporting.table_file import TableFile
 
 TABLES = ("voltages", "injections", "branches", "flagged")
 OUTPUTS = (*TABLES, "report")
 FORMATS = ("csv", "parquet")
+_MOST_WARNINGS = 8
 _LOG = logging.getLogger(__name__)
 
 
@@ -48,6 +51,12 @@ class Job:
         _choose("--format", self.format, FORMATS)
         for output in self.outputs or ("",):
             _choose("--outputs", output, OUTPUTS)
+        low, high = self.limits_pu
+        if not 0 < low < high < 2:
+            raise InputError(
+                f"--limits cannot be {low:g} {high:g}. Give the lower and then the upper limit "
+                "in p.u., as in --limits 0.9 1.1."
+            )
 
     def file_name(self, output: str) -> str:
         """Return the name of the file that holds an output."""
@@ -62,23 +71,94 @@ def _choose(option: str, given: str, known: tuple[str, ...]) -> None:
         )
 
 
-def run_job(job: Job) -> None:
+def run_job(job: Job) -> Outcome:
     """Estimate, and write the outputs into `job.out`: all of them, or none."""
-    with staged(job.out) as folder, ExitStack() as stack:
-        feeder = load_feeder(job.feeder)
-        readings, account = read_with_account(job.readings, **job.reading)
-        readings, account = check_readings(feeder, readings, account, strict=job.checks)
-        for line in account.cautions():
-            warnings.warn(line, stacklevel=2)
+    _refuse_targets(job)
+    try:
+        with staged(job.out) as folder:
+            outcome, summary = _write_tables(job, folder)
+            if summary:
+                from dsse_lib.reporting.report.page import render_report
+
+                _LOG.info("Drawing the report.")
+                page = render_report(summary).encode(errors="replace")
+                (folder / job.file_name("report")).write_bytes(page)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(
+            f"There is no room for the results in {job.out} ({os.strerror(error.errno)}). Free "
+            "some, or write less with --format parquet or --outputs."
+        ) from None
+    written = [job.file_name(output) for output in job.outputs]
+    others = {f"{table}.{format}" for table in TABLES for format in FORMATS} | {"report.html"}
+    if older := sorted(name for name in others - {*written} if (job.out / name).exists()):
+        warnings.warn(
+            f"Not from this run, and left in {job.out}: {', '.join(older)}.", stacklevel=2
+        )
+    _LOG.info(f"{outcome}\nWrote {', '.join(written)} to {job.out}.")
+    return outcome
+
+
+def _refuse_targets(job: Job) -> None:
+    inputs = [str(path) for path in (job.feeder, *job.readings, job.reading.get("meters", ""))]
+    for target in (job.out / job.file_name(output) for output in job.outputs):
+        refuse_folder(target)
+        if os.path.exists(target) and any(os.path.exists(p) and target.samefile(p) for p in inputs):
+            raise InputError(f"{target} is an input, and a result would replace it. Change --out.")
+
+
+def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None]:
+    feeder = load_feeder(job.feeder)
+    readings, account = read_with_account(job.readings, **job.reading)
+    readings, account = check_readings(feeder, readings, account, strict=job.checks)
+    for line in [*(f"{feeder.name}: {note}" for note in feeder.notes), *account.cautions()]:
+        warnings.warn(line, stacklevel=3)
+    outcome, summary = Outcome(len(feeder.nodes), len(readings)), None
+    if "report" in job.outputs:
+        zone = job.reading.get("tz")
+        summary = RunSummary(
+            feeder, readings, job.method, account, job.limits_pu, zone, job.options
+        )
+    flags = summary.flags if summary else FlagSummary()
+
+    with ExitStack() as stack:
         files = {
             name: stack.enter_context(TableFile(folder / job.file_name(name)))
             for name in TABLES
             if name in job.outputs
         }
         advance = stack.enter_context(progress(readings["time"].nunique(), "times"))
-        stack.enter_context(threadpool_limits(1))
-        for chunk in estimate_in_chunks(feeder, readings, job.method, **job.options):
-            for name, file in files.items():
-                table = getattr(chunk, name)
-                file.append(table.astype({"time": chunk.times.dtype}))
+        stack.enter_context(_copying_warnings(summary.warnings if summary else []))
+        chunks = estimate_in_chunks(feeder, readings, job.method, **job.options)
+        stack.enter_context(threadpool_limits(1))  # more threads would change the rounding
+        for chunk in chunks:
+            tables = {name: getattr(chunk, name) for name in files}
+            for name, table in tables.items():
+                files[name].append(table.astype({"time": chunk.times.dtype}, copy=False))
+            outcome.add(chunk)
+            if summary:
+                summary.add(chunk, tables.get("branches"))
+            else:
+                flags.add(chunk.flagged)
             advance(len(chunk.times))
+    if text := flags.model_warning():
+        warnings.warn(text, stacklevel=3)
+    return outcome, summary
+
+
+@contextmanager
+def _copying_warnings(kept: list[str]) -> Iterator[None]:
+    """Show warnings as before, and add the first few that are meant for the user to `kept`."""
+    show = warnings.showwarning
+
+    def show_and_keep(message: Warning | str, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, UserWarning) and len(kept) < _MOST_WARNINGS:
+            kept.append(str(message))
+        show(message, category, *where)
+
+    warnings.showwarning = show_and_keep  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.showwarning = show

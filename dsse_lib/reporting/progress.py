@@ -12,9 +12,9 @@ _FIRST_LINE_S, _LONGEST_SILENCE_S = 2.0, 60.0
 
 
 @contextmanager
-def progress(total: int, what: str, *, shown: bool = True) -> Iterator[Callable[[int], None]]:
+def progress(total: int, what: str) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with each amount done: a bar on a terminal, else log lines."""
-    if shown and sys.stderr.isatty():
+    if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
 
@@ -28,7 +28,7 @@ def progress(total: int, what: str, *, shown: bool = True) -> Iterator[Callable[
     def advance(amount: int) -> None:
         nonlocal done, due_s
         done, elapsed_s = done + amount, monotonic() - start
-        if shown and elapsed_s >= due_s and 0 < done < total:
+        if elapsed_s >= due_s and 0 < done < total:
             left = timedelta(seconds=round(elapsed_s * (total - done) / done))
             _LOG.info(f"Estimated {done:,} of {total:,} {what}; about {left} to go.")
             due_s = elapsed_s + min(elapsed_s, _LONGEST_SILENCE_S)

@@ -1,10 +1,10 @@
 """Puts a set of files into a folder together or not at all, and touches nothing else there."""
 
 import os
+import secrets
 import shutil
 import signal
 import socket
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +14,7 @@ from typing import Any
 from dsse_lib.errors import InputError
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_STOPS = [signal.SIGINT, *_ENDINGS]
 
 
 @contextmanager
@@ -27,21 +28,22 @@ def staged(out: Path) -> Iterator[Path]:
     nearest = missing[-1].parent if missing else out
     if not nearest.is_dir():
         raise InputError(f"{nearest} is not a folder, so no results can go there. Change --out.")
-    out.mkdir(parents=True, exist_ok=True)
     prefix = f".dsse-unfinished-{socket.gethostname()}-"
-    _clear_abandoned(out, prefix)
-    work = Path(tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=out))
-    try:
-        with _handling(_ENDINGS, _exit_on_signal):
-            (work / "new").mkdir()
+    work = out / f"{prefix}{os.getpid()}-{secrets.token_hex(4)}"
+    with _handling(_ENDINGS, _exit_on_signal):
+        try:
+            (work / "new").mkdir(parents=True)
+            _clear_abandoned(out, prefix)
             yield work / "new"
-            with _handling([signal.SIGINT, *_ENDINGS], signal.SIG_IGN):
+            with _handling(_STOPS, signal.SIG_IGN):
                 _move_in(work, out)
-    finally:
-        shutil.rmtree(work, ignore_errors=True)
-        for folder in missing:
-            with suppress(OSError):  # it holds results
-                folder.rmdir()
+        finally:
+            with _handling(_STOPS, signal.SIG_IGN):  # people press Ctrl-C twice
+                if not (work / "old").exists():
+                    shutil.rmtree(work, ignore_errors=True)
+                for folder in missing:
+                    with suppress(OSError):  # it holds results
+                        folder.rmdir()
 
 
 def _move_in(work: Path, out: Path) -> None:
@@ -59,12 +61,14 @@ def _move_in(work: Path, out: Path) -> None:
     except BaseException:
         for source, target in reversed(done):
             os.replace(target, source)
+        (work / "old").rmdir()  # stays, with the earlier results, if they could not be put back
         raise
+    shutil.rmtree(work / "old")
 
 
 def refuse_folder(target: Path) -> None:
     """Refuse to put a file where a folder is."""
-    if target.is_dir():
+    if os.path.isdir(target):
         raise InputError(f"{target} is a folder, and a result needs its name. Change --out.")
 
 

@@ -1,0 +1,223 @@
+"""The report's tables. Where one has nothing to show, a sentence says why."""
+
+import numpy as np
+import pandas as pd
+
+from dsse_lib.reporting.report.states import SENSOR, Z_95, largest
+from dsse_lib.reporting.report.summary import RunSummary
+
+ROWS = 8
+LEAST_COVERAGE = 0.85
+UNITS = {
+    "p_kw": "kW",
+    "q_kvar": "kvar",
+    "vm_v": "V",
+    "vm_pu": "p.u.",
+    "va_deg": "degrees",
+    "i_a": "A",
+}
+_LEAST_RISK = 0.001
+_MOST_FLAGGED_ROWS, _MOST_ACCOUNT_ROWS = 25, 200
+
+
+def sensor_name(element: str, phase: str, quantity: str) -> str:
+    """Return `load.671 a, p_kw`."""
+    return f"{element} {phase}".strip() + f", {quantity}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return `1 node` or `1,200 nodes`."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def metered(run: RunSummary) -> list[str]:
+    """Return the elements that have readings."""
+    return list(run.predictions.sensors.index.unique("element"))
+
+
+def key_figures(run: RunSummary) -> pd.DataFrame:
+    """Return the columns what, value, where and `alarming`."""
+    states, rows = run.states, []
+    low, high = states.limits_pu
+    for what, trace, sign, limit in (
+        ("Lowest voltage", states.low, -1, low),
+        ("Highest voltage", states.high, 1, high),
+    ):
+        for node in largest(trace.peak, 1):
+            when, peak = run.clock(states.times[trace.peak_step[node]]), trace.peak[node]
+            where = f"{run.node_name(node)}\n{when}"
+            rows.append((what, f"{sign * peak:.3f} p.u.", where, peak > sign * limit + 1e-9))
+    outside = int(np.sum(states.risk.peak > 0.5))
+    where = f"of {np.count_nonzero(states.risk.count):,}, at some time, more likely than not"
+    rows.append((f"Outside {low:g} to {high:g} p.u.", counted(outside, "node"), where, outside > 0))
+    for node in largest(states.std.mean, 1):
+        where = f"mean 95 % band, widest at\n{run.node_name(node)}"
+        rows.append(("Uncertainty", f"±{Z_95 * states.std.mean[node]:.4f} p.u.", where, False))
+    for bus in largest(states.unbalance_percent.peak, 1):
+        trace = states.unbalance_percent
+        percent, when = trace.peak[bus], run.clock(states.times[trace.peak_step[bus]])
+        where = f"bus {states.three_phase_buses[bus]}\n{when}"
+        rows.append(("Highest unbalance", f"{percent:.2f} %", where, percent > 2))
+    loading = 100 * states.current_a.peak / states.conductors["rating_a"].to_numpy()
+    for k in largest(loading, 1):
+        where = " ".join(states.conductors[["element", "phase"]].iloc[k]).strip()
+        where += f"\n{run.clock(states.times[states.current_a.peak_step[k]])}"
+        rows.append(("Highest loading", f"{loading[k]:.0f} %", where, loading[k] > 100))
+    sums = run.predictions.sensors.sum()
+    if sums["banded"]:
+        share = sums["inside"] / sums["banded"]
+        where = "of readings fell inside their 95 % band"
+        rows.append(("Predicted", f"{100 * share:.0f} %", where, share < LEAST_COVERAGE))
+    flags = [run.flags.table(model_errors=kind) for kind in (False, True)]
+    if (count := sum(table["readings"].sum() for table in flags)) or run.method_predicts:
+        elements = {element for table in flags for element in table["element"]}
+        where = f"from {counted(len(elements), 'element')}" if count else "all were believed"
+        rows.append(("Flagged", counted(int(count), "reading"), where, False))
+    return pd.DataFrame(rows, columns=["what", "value", "where", "alarming"])
+
+
+def at_risk(run: RunSummary) -> pd.DataFrame | str:
+    """Return the nodes that are expected to spend most time outside the limits."""
+    states = run.states
+    nodes = largest(np.where(states.risk.peak >= _LEAST_RISK, states.concern, np.nan), ROWS)
+    if not len(nodes):
+        low, high = states.limits_pu
+        if not states.has_deviations:
+            return f"No estimate is outside {low:g} to {high:g} p.u."
+        return f"No node has a chance of 0.1 % or more of being outside {low:g} to {high:g} p.u."
+    return pd.DataFrame(
+        {
+            "node": [run.node_name(node) for node in nodes],
+            "expected time outside (%)": 100 * states.risk.mean[nodes],
+            "highest probability (%)": 100 * states.risk.peak[nodes],
+            "at": [run.clock(time) for time in states.times[states.risk.peak_step[nodes]]],
+            "lowest (p.u.)": -states.low.peak[nodes],
+            "highest (p.u.)": states.high.peak[nodes],
+        }
+    )
+
+
+def unbalance(run: RunSummary) -> pd.DataFrame | str:
+    """Return the three-phase buses with the highest unbalance."""
+    states, trace = run.states, run.states.unbalance_percent
+    buses = largest(trace.peak, ROWS // 2)
+    if run.feeder.balanced:
+        return "The feeder's model is balanced, so it cannot show unbalance."
+    if not len(buses):
+        return "No bus has three live phases, so unbalance is not defined."
+    return pd.DataFrame(
+        {
+            "bus": states.three_phase_buses[buses],
+            "highest unbalance (%)": trace.peak[buses].round(3),
+            "at": [run.clock(time) for time in states.times[trace.peak_step[buses]]],
+            "mean (%)": trace.mean[buses].round(3),
+        }
+    )
+
+
+def busiest_conductors(run: RunSummary, count: int) -> np.ndarray:
+    """Return the worst conductor of each of the most loaded branches; by current if unrated."""
+    conductors, peak_a = run.states.conductors, run.states.current_a.peak
+    rating_a = conductors["rating_a"].to_numpy()
+    order = largest(peak_a if np.isnan(rating_a).all() else peak_a / rating_a, len(peak_a))
+    return order[~conductors["element"].iloc[order].duplicated().to_numpy()][:count]
+
+
+def loaded_branches(run: RunSummary) -> pd.DataFrame | str:
+    """Return the most loaded branches."""
+    states, rows = run.states, busiest_conductors(run, ROWS)
+    if not len(rows):
+        return "The feeder has no branch that carries current."
+    conductors, trace = states.conductors.iloc[rows], states.current_a
+    rating_a = conductors["rating_a"].to_numpy()
+    table = {
+        "branch": conductors["element"].to_numpy(),
+        "phase": conductors["phase"].replace("", None).to_numpy(),
+        "highest loading (%)": (100 * trace.peak[rows] / rating_a).round(2),
+        "at": [run.clock(time) for time in states.times[trace.peak_step[rows]]],
+        "highest current (A)": trace.peak[rows].round(3),
+        "mean current (A)": trace.mean[rows].round(3),
+        "rating (A)": rating_a,
+    }
+    return pd.DataFrame(table).dropna(axis=1, how="all")
+
+
+def prediction_errors(run: RunSummary) -> pd.DataFrame | str:
+    """Return, for each kind of reading, the error of its prediction and of the last reading."""
+    sensors = run.predictions.sensors.reset_index()
+    if not sensors["predicted"].any():
+        return "No reading came after an estimate, so none could be predicted."
+    sensors["measured at"] = sensors["element"].str.partition(".")[0]
+    sums = sensors.groupby(["measured at", "quantity"]).sum(numeric_only=True).reset_index()
+    compared, banded = (sums[name].where(sums[name] > 0) for name in ("compared", "banded"))
+    table = sums[["measured at", "quantity"]].assign(
+        **{
+            "predicted readings": sums["predicted"].astype(int),
+            "mean error": (sums["error"] / compared).round(7),
+            "mean error of the last reading": (sums["hold_error"] / compared).round(7),
+            "unit": sums["quantity"].map(UNITS),
+            "inside the 95 % band (%)": 100 * sums["inside"] / banded,
+        }
+    )
+    return table.dropna(axis=1, how="all")
+
+
+def surprising_sensors(run: RunSummary) -> pd.DataFrame | str:
+    """Return the sensors that miss their band far more often than one time in twenty."""
+    from scipy.stats import binom
+
+    sensors = run.predictions.sensors.query("banded > 0")
+    if sensors.empty:
+        return ""
+    outside = sensors["banded"] - sensors["inside"]
+    # Allows each a true rate of 10 %, and the whole list a 1 % chance of one false entry.
+    chance = binom.sf(outside - 1, sensors["banded"], 0.1)
+    share = (outside / sensors["banded"]).where(chance < 0.01 / len(sensors)).to_numpy()
+    worst = sensors.iloc[largest(share, ROWS)]
+    if worst.empty:
+        return "No sensor misses its band markedly more often than it should."
+    return pd.DataFrame(
+        {
+            "sensor that often misses its band": [sensor_name(*key) for key in worst.index],
+            "predicted readings": worst["banded"].to_numpy(int),
+            "inside the 95 % band (%)": (100 * worst["inside"] / worst["banded"]).to_numpy(),
+            "mean miss (deviations)": (worst["score"] / worst["banded"]).round(2).to_numpy(),
+        }
+    )
+
+
+def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | str:
+    """Return the sensors with most distrusted readings, or those that point to a model error."""
+    flags = run.flags.table(model_errors=model_errors)
+    if flags.empty and model_errors:
+        return ""
+    if flags.empty:
+        return "No meter was distrusted." + (
+            "" if run.method_predicts else f" The method “{run.method}” does not test readings."
+        )
+    shown = flags[:_MOST_FLAGGED_ROWS]
+    title = "sensor that disagrees with the model" if model_errors else "sensor"
+    if len(shown) < len(flags):
+        title += f" ({len(shown)} of {len(flags):,})"
+    return pd.DataFrame(
+        {
+            title: [sensor_name(*key) for key in shown[SENSOR].to_numpy()],
+            "flagged": shown["readings"],
+            "first": shown["first"].map(run.clock),
+            "last": shown["last"].map(run.clock),
+            "last value": shown["value"].astype(float),
+            "expected": shown["expected"].astype(float),
+            "reason": shown["reason"],
+        }
+    )
+
+
+def account(run: RunSummary) -> pd.DataFrame:
+    """Return what was read, converted, assumed and skipped, and the notes on the feeder."""
+    rows: list[tuple] = [(run.feeder.name, "note", None, note) for note in run.feeder.notes]
+    rows += run.account.entries
+    if (more := len(rows) - _MOST_ACCOUNT_ROWS) > 0:
+        rows.sort(key=lambda row: row[1] in ("read", "converted"))
+        rows[_MOST_ACCOUNT_ROWS:] = [("", "", None, f"and {more:,} more: see `dsse readings`")]
+    table = pd.DataFrame(rows, columns=["from", "what", "readings", "detail"])
+    return table.astype({"readings": "Int64"})

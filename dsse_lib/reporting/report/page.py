@@ -1,0 +1,58 @@
+"""Runs notebook 12 on a summary, and renders it as one page that needs no network."""
+
+import re
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader
+from mistune import html as markdown_to_html
+from nbformat import NotebookNode
+
+from dsse_lib import resources
+from dsse_lib.pipeline.execute import NotebookError, execute
+from dsse_lib.pipeline.notebook_files import tagged
+from dsse_lib.reporting.report.summary import RunSummary
+
+_NOTEBOOK = "12_your_feeder.ipynb"
+_TIMEOUT_S = 1800
+
+
+def render_report(run: RunSummary) -> str:
+    """Return the page: the notebook's text and outputs, less its cells tagged `notebook-only`."""
+    cells = [cell for cell in _executed(run).cells if not tagged(cell, "notebook-only")]
+    headings = {
+        k: heading[1]
+        for k, cell in enumerate(cells)
+        if cell.cell_type == "markdown" and (heading := re.match(r"## (.+)", cell.source))
+    }
+    environment = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True)
+    environment.filters["markdown"] = markdown_to_html
+    return environment.get_template("page.html.j2").render(
+        name=run.feeder.name, cells=cells, headings=headings, version=version("dsse-compendium")
+    )
+
+
+def _executed(run: RunSummary) -> NotebookNode:
+    stop = threading.Event()
+    # In the main thread, papermill would take over Ctrl-C and SIGTERM and not hand them back.
+    with tempfile.TemporaryDirectory(prefix="dsse-") as folder, ThreadPoolExecutor(1) as thread:
+        run.save(Path(folder, "summary"))
+        try:
+            return thread.submit(
+                execute,
+                resources.NOTEBOOK_DIR / _NOTEBOOK,
+                {"summary_file": "summary"},  # a fixed name: nothing of the user's becomes code
+                cwd=Path(folder),
+                timeout_s=_TIMEOUT_S,
+                stop=stop,
+            ).result()
+        except NotebookError as error:
+            error.add_note(
+                "Nothing was written. For the tables alone, leave report out of --outputs."
+            )
+            raise
+        finally:
+            stop.set()

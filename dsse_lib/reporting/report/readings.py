@@ -1,0 +1,162 @@
+"""How well the readings were predicted and which were distrusted, in bounded memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from dsse_lib.estimators.result import Estimate
+from dsse_lib.network.feeder import Feeder, name_some
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.table import SETTINGS
+from dsse_lib.reporting.report.states import SENSOR, Z_95
+
+MODEL_ERROR = "tap or model error"
+SCORE_EDGES = np.linspace(-5.25, 5.25, 22)
+_SUMS = ["predicted", "compared", "error", "hold_error", "banded", "inside", "score"]
+_MOST_POINTS, _MOST_FLAGS_KEPT = 1500, 20_000
+
+
+@dataclass
+class _Flags:
+    readings: int
+    first: pd.Timestamp
+    last: pd.Timestamp
+    value: float
+    expected: float
+    reason: str
+
+
+class FlagSummary:
+    """For each sensor, how often and when it was distrusted, and its last such reading."""
+
+    def __init__(self) -> None:
+        self._flags: dict[tuple[str, str, str, bool], _Flags] = {}
+        self.kept: set[tuple] = set()  # (time, element, phase, quantity) of the first ones
+
+    def add(self, flagged: pd.DataFrame) -> None:
+        """Take in the next flagged readings."""
+        for row in flagged.itertuples(index=False):
+            sensor = (row.element, row.phase, row.quantity)
+            before = self._flags.get(key := (*sensor, MODEL_ERROR in row.reason))
+            count, first = (before.readings, before.first) if before else (0, row.time)
+            self._flags[key] = _Flags(
+                count + 1, first, row.time, row.value, row.expected, row.reason
+            )
+            if len(self.kept) < _MOST_FLAGS_KEPT:
+                self.kept.add((row.time, *sensor))
+
+    def table(self, *, model_errors: bool = False) -> pd.DataFrame:
+        """Return the sensors with most flags first: those that blame the meter, or the model."""
+        rows = [
+            (*key[:3], *vars(flags).values())
+            for key, flags in sorted(self._flags.items())
+            if key[3] == model_errors
+        ]
+        table = pd.DataFrame(rows, columns=[*SENSOR, *_Flags.__annotations__])
+        return table.sort_values("readings", ascending=False, kind="stable", ignore_index=True)
+
+    def model_warning(self, clock: Callable[[pd.Timestamp], str] = pd.Timestamp.isoformat) -> str:
+        """Return what to tell the user of a lasting voltage bias, or "" if there was none."""
+        table = self.table(model_errors=True)
+        if table.empty:
+            return ""
+        return (
+            f"A {MODEL_ERROR} is likely: from {clock(table['first'].min())}, the voltage "
+            f"readings of {name_some(table['element'], 5)} stay away from the model. Check the "
+            "source voltage, the taps and the capacitors in the feeder's file, or add their "
+            "changes to the readings as `tap` and `closed`."
+        )
+
+
+class PredictionSummary:
+    """Sums, for each sensor, of the errors of the predictions made before readings were used.
+
+    Errors are summed over trusted readings that have a trusted one before them, so that the
+    prediction and "the last reading" are compared on the same rows. Bands count every reading.
+    """
+
+    def __init__(self, readings: pd.DataFrame) -> None:
+        counts = readings[~readings["quantity"].isin(SETTINGS)].groupby(SENSOR).size()
+        self.sensors = pd.DataFrame({"readings": counts} | dict.fromkeys(_SUMS, 0.0))
+        self.score_counts = np.zeros(len(SCORE_EDGES) - 1, int)
+        self._held = np.full(len(counts), np.nan)
+        # The most often read power and voltage, at the feeder's head if it is metered, are plotted.
+        table = counts.reset_index(name="readings")
+        table["head"] = table["element"].str.match(r"source|line\.|transformer\.")
+        table = table.sort_values(["readings", "head"], ascending=False, kind="stable")
+        shown = [table.index[table["quantity"].isin(q)] for q in (["p_kw"], ["vm_v", "vm_pu"])]
+        chosen = [rows[0] for rows in shown if len(rows)] or table.index[:1]
+        self.samples: dict[int, list[pd.DataFrame]] = {row: [] for row in chosen}
+
+    def add(self, predictions: pd.DataFrame) -> None:
+        """Take in the next predictions."""
+        table = predictions[predictions["expected"].notna()]
+        if table.empty or self.sensors.empty:
+            return
+        sensor = self.sensors.index.get_indexer(pd.MultiIndex.from_frame(table[SENSOR]))
+        table, sensor = table[sensor >= 0], sensor[sensor >= 0]
+        value, is_angle = table["value"].to_numpy(float), table["quantity"].to_numpy() == "va_deg"
+
+        def miss(expected: np.ndarray) -> np.ndarray:
+            return np.where(is_angle, (value - expected + 180) % 360 - 180, value - expected)
+
+        trusted = (table["reason"] == "").to_numpy()
+        latest = pd.Series(np.where(trusted, value, np.nan)).groupby(sensor).ffill()
+        held = latest.groupby(sensor).shift().to_numpy()
+        held = np.where(np.isnan(held), self._held[sensor], held)
+        last = latest.groupby(sensor).last().dropna()
+        self._held[last.index] = last
+
+        error, std = miss(table["expected"].to_numpy(float)), table["expected_std"].to_numpy(float)
+        compared, banded = trusted & ~np.isnan(held), std > 0
+        score = np.divide(error, std, out=np.zeros(len(std)), where=banded)
+        clipped = score.clip(-5, 5)
+        self.score_counts += np.histogram(clipped[banded], SCORE_EDGES)[0]
+        for row, samples in self.samples.items():
+            readings, so_far = self.sensors[["readings", "predicted"]].iloc[row]
+            own = table[sensor == row]
+            own = own[(so_far + np.arange(len(own))) % np.ceil(readings / _MOST_POINTS) == 0]
+            samples += [own] if len(own) else []
+        terms = (
+            np.ones(len(value)),
+            compared,
+            np.where(compared, np.abs(error), 0),
+            np.where(compared, np.abs(miss(held)), 0),
+            banded,
+            banded & (np.abs(score) <= Z_95),
+            clipped,
+        )
+        for name, term in zip(_SUMS, terms, strict=True):
+            self.sensors[name] += np.bincount(sensor, term, len(self.sensors))
+
+
+class LastEstimate:
+    """Predicts readings by the estimate of the time before, for a method that predicts none."""
+
+    def __init__(self, feeder: Feeder, readings: pd.DataFrame) -> None:
+        table = readings.loc[~readings["quantity"].isin(SETTINGS), ["time", *SENSOR, "value"]]
+        self._table = table.sort_values("time", kind="stable", ignore_index=True)
+        self._rows, keys = pd.MultiIndex.from_frame(self._table[SENSOR]).factorize()
+        self._sensors = Sensors(feeder, keys)
+        self._last = np.full((1, len(keys)), np.nan)
+
+    def predict(self, chunk: Estimate) -> pd.DataFrame:
+        """Return predictions, without deviations, for the readings taken at the chunk's times."""
+        measured = [self._last]
+        feeders = chunk.feeders or [chunk.feeder] * len(chunk.times)
+        for feeder, run in groupby(range(len(feeders)), key=feeders.__getitem__):
+            steps, self._sensors = list(run), self._sensors.on(feeder)
+            measured.append(self._sensors.measure(chunk.voltage_pu[steps], chunk.demand_kva[steps]))
+        self._last = measured[-1][-1:]
+        taken = self._table["time"]
+        now = slice(
+            taken.searchsorted(chunk.times[0]), taken.searchsorted(chunk.times[-1], "right")
+        )
+        table = self._table.iloc[now]
+        expected = np.concatenate(measured)[
+            chunk.times.searchsorted(table["time"]), self._rows[now]
+        ]
+        return table.assign(expected=expected, expected_std=np.nan, reason="")

@@ -1,0 +1,78 @@
+"""Everything that the report shows of one run."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dsse_lib.estimators.result import Estimate
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.readings.account import Account
+from dsse_lib.readings.files.zones import zone_named
+from dsse_lib.reporting.report.readings import FlagSummary, LastEstimate, PredictionSummary
+from dsse_lib.reporting.report.states import StateSummary, voltage_readings
+
+
+class RunSummary:
+    """The summaries of the states, predictions and flags, and the account of the input.
+
+    `zone` is the time zone in which to show times that have one; `options` are the method's.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        readings: pd.DataFrame,
+        method: str,
+        account: Account | None = None,
+        limits_pu: tuple[float, float] = (0.95, 1.05),
+        zone: str | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        times = pd.DatetimeIndex(readings["time"]).unique().sort_values()
+        self.feeder, self.method, self.account = feeder, method, account or Account()
+        self.zone = None if times.tz is None else zone_named(zone or "UTC")
+        self.options = options or {}
+        self.warnings: list[str] = []  # the method's
+        self.states = StateSummary(feeder, times, limits_pu)
+        self.predictions, self.flags = PredictionSummary(readings), FlagSummary()
+        self.voltage_readings = voltage_readings(feeder, readings, len(self.states.bin_times))
+        self.n_readings = len(readings)
+        self.method_predicts = False
+        self._readings = readings
+        self._last_estimate: LastEstimate | None = None
+
+    def add(self, chunk: Estimate, branches: pd.DataFrame | None = None) -> None:
+        """Take in the next chunk, and its table of branches if that is already made."""
+        self.states.add(chunk, chunk.branches if branches is None else branches)
+        self.flags.add(chunk.flagged)
+        if chunk.predictions["expected"].notna().any() and not self.method_predicts:
+            self.method_predicts, self.predictions = True, PredictionSummary(self._readings)
+        if self.method_predicts:
+            self.predictions.add(chunk.predictions)
+        elif len(self.predictions.sensors):
+            self._last_estimate = self._last_estimate or LastEstimate(self.feeder, self._readings)
+            self.predictions.add(self._last_estimate.predict(chunk))
+
+    def clock(self, time: pd.Timestamp) -> str:
+        """Return a time as the report prints it."""
+        local = time.tz_convert(self.zone) if self.zone else time
+        return f"{local:%Y-%m-%d %H:%M:%S}".removesuffix(":00")
+
+    def node_name(self, node: int) -> str:
+        """Return `bus 671, phase a`."""
+        bus, phase = self.feeder.nodes[["bus", "phase"]].iloc[node]
+        return f"bus {bus}" if self.feeder.balanced else f"bus {bus}, phase {phase}"
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_readings": None, "_last_estimate": None}
+
+    def save(self, path: Path) -> None:
+        """Write the finished summary for the notebook's process. It is no format to keep."""
+        path.write_bytes(pickle.dumps(self))
+
+    @staticmethod
+    def load(path: str | Path) -> "RunSummary":
+        """Read what `save` has just written. This unpickles: never give it another's file."""
+        return pickle.loads(Path(path).read_bytes())

@@ -1,0 +1,221 @@
+"""`dsse estimate`: its tables, its refusals, and what it leaves behind when it is stopped."""
+
+import errno
+import logging
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from small_feeder import contents, dsse, write_street
+
+import dsse_lib
+from dsse_lib.estimators import allocation
+from dsse_lib.readings.safe_csv import unescape
+from dsse_lib.reporting import job, progress
+from dsse_lib.reporting.staging import staged
+from dsse_lib.reporting.table_file import TableFile
+
+TABLES = ("--method", "allocation", "--outputs", "voltages,injections,branches,flagged")
+
+
+@pytest.fixture
+def street(tmp_path):
+    return write_street(tmp_path / "in")
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    """A folder with an earlier result and a file of the user's."""
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "voltages.csv").write_text("earlier")
+    (out / "notes.txt").write_text("mine")
+    return out
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_tables_written_in_chunks_equal_the_library(street, tmp_path, monkeypatch, format):
+    feeder, readings = dsse_lib.load_feeder(street[0]), dsse_lib.read_readings(street[1])
+    whole = dsse_lib.estimate(feeder, readings, "allocation")
+    monkeypatch.setattr(allocation, "chunk_steps", lambda feeder: 5)
+    assert dsse("estimate", *street, "--out", tmp_path / "out", "--format", format, *TABLES) == 0
+    for name in job.TABLES:
+        table = getattr(pd, f"read_{format}")(tmp_path / "out" / f"{name}.{format}")
+        expected = getattr(whole, name)
+        assert list(table) == list(expected) and len(table) == len(expected)
+        if len(table):
+            table["time"] = pd.to_datetime(table["time"])
+            pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=1e-12)
+
+
+def test_names_in_csv_are_no_formulas_and_read_back(tmp_path):
+    names = ["=1+1", "+a", "-b", "@sum(a1)", "'=c", 'say "a,b"', "two\nlines", "007", "zürich"]
+    table = pd.DataFrame({"time": pd.Timestamp("2024-05-06"), "bus": names, "p_kw": -1.5})
+    with TableFile(tmp_path / "table.csv") as file:
+        file.append(table[:3])
+        file.append(table[3:])
+    read = pd.read_csv(tmp_path / "table.csv", dtype={"bus": str})
+    assert not read["bus"].str.match(r"[=+\-@]").any()
+    assert list(read["bus"].map(unescape)) == names
+    assert (read["p_kw"] == -1.5).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--method", "traker"], "Did you mean 'tracker'"),
+        (["--format", "xlsx"], "Choose from csv, parquet"),
+        (["--outputs", "voltage"], "Did you mean 'voltages'"),
+        (["--outputs", ","], "--outputs cannot be ''"),
+        (["--limits", "1.05", "0.95"], "lower and then the upper"),
+        (["--limits", "207", "253"], "in p.u."),
+        (["--set", "inertia"], "NAME=VALUE"),
+        (["--method", "asynchronous", "--set", "inerta=3"], "Did you mean 'inertia'"),
+        (["--method", "asynchronous", "--set", "inertia=much"], "positive number"),
+        (["--tz", "Brussels"], "Europe/Brussels"),
+        (["--meters", "nowhere.csv"], "nowhere.csv"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_creates_nothing(street, tmp_path, capsys, options, words):
+    assert dsse("estimate", *street, "--out", tmp_path / "new" / "out", *options) == 2
+    assert words in capsys.readouterr().err
+    assert not (tmp_path / "new").exists()
+
+
+def test_results_replace_no_input_folder_or_file(street, tmp_path, capsys):
+    feeder, readings = street
+    readings = readings.rename(readings.with_name("voltages.csv"))
+    (tmp_path / "out" / "branches.csv").mkdir(parents=True)
+    before = contents(tmp_path)
+    for out, words in (
+        (readings.parent, "is an input"),
+        (tmp_path / "out", "is a folder"),
+        (feeder / "below", "is not a folder"),
+    ):
+        assert dsse("estimate", feeder, readings, "--out", out, *TABLES) == 2
+        assert words in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+def test_other_files_stay_and_older_results_are_named(street, earlier, capsys):
+    (earlier / "report.html").write_text("older")
+    assert dsse("estimate", *street, "--out", earlier, *TABLES) == 0
+    after = contents(earlier)
+    assert after.keys() == {"notes.txt", "report.html", *(f"{name}.csv" for name in job.TABLES)}
+    assert (after["notes.txt"], after["report.html"]) == (b"mine", b"older")
+    assert after["voltages.csv"].startswith(b"time,bus,phase,vm_pu,vm_std_pu,va_deg\n")
+    assert f"Not from this run, and left in {earlier}: report.html." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "full"), 2), (MemoryError(), None)],
+)
+def test_a_fault_halfway_leaves_earlier_results(street, earlier, monkeypatch, fault, status):
+    def one_chunk_then_fault(*arguments):
+        yield next(allocation.run(*arguments[:2]))
+        raise fault
+
+    before = contents(earlier)
+    monkeypatch.setattr(job, "estimate_in_chunks", one_chunk_then_fault)
+    if status:
+        assert dsse("estimate", *street, "--out", earlier, *TABLES) == status
+    else:
+        with pytest.raises(MemoryError):
+            dsse("estimate", *street, "--out", earlier, *TABLES)
+    assert contents(earlier) == before
+
+
+@pytest.mark.parametrize("failing_move", [0, 1, 2])
+def test_a_move_that_fails_is_undone(earlier, monkeypatch, failing_move):
+    before, moves, real = contents(earlier), iter(range(99)), os.replace
+
+    def replace_but_one(source, target):
+        if next(moves) == failing_move:
+            raise PermissionError(errno.EACCES, "open in a spreadsheet", str(source))
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", replace_but_one)
+    with pytest.raises(PermissionError), staged(earlier) as folder:
+        (folder / "branches.csv").write_text("new")
+        (folder / "voltages.csv").write_text("new")
+    assert contents(earlier) == before
+
+
+HALF_WRITTEN = """
+import pathlib, signal, sys, time
+from dsse_lib.reporting.staging import staged
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with staged(pathlib.Path(sys.argv[1])) as folder:
+    (folder / "voltages.csv").write_text("half")
+    print(flush=True)
+    time.sleep(600)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_signal_leaves_earlier_results(earlier, name):
+    before, command = contents(earlier), [sys.executable, "-c", HALF_WRITTEN, earlier]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout.readline()
+        process.send_signal(getattr(signal, name))
+    assert process.returncode
+    if name == "SIGKILL":  # it cannot tidy up, so the next run does
+        assert contents(earlier).items() > before.items()
+        with staged(earlier):
+            pass
+    assert contents(earlier) == before
+
+
+def test_memory_does_not_hold_the_results(tmp_path, monkeypatch):
+    feeder = dsse_lib.load_feeder("ieee123")
+    table = pd.DataFrame({"element": ["load.s1a"], "quantity": "p_kw", "value": 40.0})
+    state = dsse_lib.estimate(feeder, table.assign(time=pd.Timestamp(0)), "allocation")
+
+    def same_state(_feeder, readings, _method):
+        for times in readings["time"].to_numpy().reshape(-1, 100):
+            arrays = {n: np.repeat(getattr(state, n), 100, 0) for n in ("voltage_pu", "demand_kva")}
+            yield replace(state, times=pd.DatetimeIndex(times), feeders=(), **arrays)
+
+    def peak_bytes(steps):
+        times = pd.DataFrame({"time": pd.date_range("2024-05-06", periods=steps, freq="min")})
+        times.merge(table, "cross").to_csv(tmp_path / "readings.csv", index=False)
+        files, out = (tmp_path / "readings.csv",), tmp_path / "out"
+        tracemalloc.start()
+        job.run_job(job.Job("ieee123", files, out, format="parquet", outputs=("voltages",)))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    monkeypatch.setattr(job, "estimate_in_chunks", same_state)
+    added_voltages_bytes = 4000 * state.voltage_pu.nbytes
+    assert peak_bytes(5000) - peak_bytes(1000) < 0.2 * added_voltages_bytes
+
+
+def test_progress_is_silent_at_first_and_then_ever_rarer(monkeypatch, caplog):
+    clock_s = iter(range(1000))
+    monkeypatch.setattr(progress, "monotonic", lambda: next(clock_s))
+    with caplog.at_level(logging.INFO), progress.progress(20, "times") as advance:
+        for _ in range(20):
+            advance(1)
+    assert caplog.messages == [
+        f"Estimated {done} of 20 times; about 0:00:{20 - done:02} to go." for done in (2, 4, 8, 16)
+    ]
+
+
+def test_tables_alone_import_nothing_of_the_report(street, tmp_path):
+    code = (
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules)); "
+        "from dsse_lib.cli import main; main()"
+    )
+    command = ["estimate", *street, "--out", tmp_path / "out", "--outputs", "voltages"]
+    done = subprocess.run([sys.executable, "-c", code, *command], capture_output=True, check=True)
+    heavy = {"matplotlib", "papermill", "IPython", "pandapower", "sklearn", "joblib", "scipy.stats"}
+    assert not heavy & set(done.stdout.decode().split())
