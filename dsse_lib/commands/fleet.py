@@ -1,0 +1,46 @@
+"""`dsse fleet`: `dsse estimate` for each feeder in a list."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dsse_lib.commands import estimate as shared
+from dsse_lib.commands.readings import with_reading_options
+
+
+@with_reading_options
+def fleet(
+    listing: Annotated[
+        Path,
+        typer.Argument(
+            metavar="LIST.csv",
+            help="A row per feeder: feeder, readings and, optionally, name, meters, tz and so on.",
+        ),
+    ],
+    out: shared.Out,
+    method: shared.Method = "tracker",
+    format: shared.Format = "csv",
+    outputs: shared.Outputs = shared.ALL_OUTPUTS,
+    limits: shared.Limits = (0.95, 1.05),
+    settings: shared.Settings = None,
+    no_checks: shared.NoChecks = False,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Feeders at a time; by default one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Estimate many feeders in parallel. One that fails is reported, and the rest finish."""
+    from dsse_lib.reporting.fleet import run_fleet
+    from dsse_lib.reporting.fleet_list import read_fleet
+    from dsse_lib.reporting.job import Job
+
+    fields = shared.job_fields(method, format, outputs, limits, settings, no_checks)
+    members = read_fleet(listing, Job("", (), out, reading=reading, **fields))
+    table = run_fleet(members, out, jobs=jobs, scheduler=scheduler)
+    if (table["status"] == "failed").any():
+        raise typer.Exit(1)

@@ -1,0 +1,142 @@
+"""Reads the list of a fleet: a row for each feeder, with its meter files and options."""
+
+import csv
+import glob
+import io
+import os
+import re
+import warnings
+from dataclasses import fields, replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from dsse_lib.errors import InputError
+from dsse_lib.network.dss_text import read_text
+from dsse_lib.network.loading import BUNDLED
+from dsse_lib.readings.options import ReadOptions
+from dsse_lib.reporting.job import Job
+
+TABLE_NAME = "fleet.csv"
+_OPTIONS = tuple(field.name for field in fields(ReadOptions))
+_COLUMNS = ("name", "feeder", "readings", *_OPTIONS)
+_FOLDER_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*.][^\x00-\x1f<>:"/\\|?*]{0,99}(?<!\.)')
+_HEADER = re.compile(
+    "".join(rf'(?=(.*[,;\t])?[\s"]*{name}[\s"]*([,;\t]|$))' for name in ("feeder", "readings")),
+    re.IGNORECASE,
+)
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def read_fleet(path: Path, common: Job) -> dict[str, Job]:
+    """Return a job for each name in the list; `common` has the fleet's folder and its defaults.
+
+    Paths are relative to the list. A `readings` cell may hold wildcards, and rows that differ
+    only in it add their files to one feeder. Whether the files are sound is left to each job.
+    """
+    ReadOptions(**common.reading)
+    table = common.out / TABLE_NAME
+    if os.path.exists(table) and os.path.exists(path) and table.samefile(path):
+        raise InputError(f"{path} is the list, and the results would replace it. Change --out.")
+    folder, out = path.absolute().parent, common.out.absolute()
+    jobs: dict[str, Job] = {}
+    first: dict[str, tuple[int, str]] = {}  # some file systems ignore letter case
+    for line, row in _rows(path):
+        try:
+            name, job = _job(row, folder, out, common)
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+        first_line, first_name = first.setdefault(name.casefold(), (line, name))
+        if before := jobs.get(first_name):
+            if replace(job, readings=before.readings) != before:
+                raise InputError(
+                    f"{path}, line {line}: line {first_line} already has the name {first_name!r} "
+                    "for another feeder or other options. Give each its own in a column `name`."
+                )
+            job = replace(job, readings=tuple(dict.fromkeys(before.readings + job.readings)))
+        jobs[name] = job
+    if not jobs:
+        raise InputError(f"{path} lists no feeder. Add a row for each under the header.")
+    return jobs
+
+
+def _rows(path: Path) -> list[tuple[int, dict[str, str]]]:
+    """Return each row's line and its cells that are not empty."""
+    if not os.path.isfile(path):
+        raise InputError(f"There is no file {path}. Give a CSV with the columns feeder, readings.")
+    lines = io.StringIO(_text(path), newline="").readlines()
+    above = next((k for k, line in enumerate(lines) if _HEADER.match(line)), None)
+    if above is None:
+        raise InputError(f"{path}: a header must name the columns feeder and readings.")
+    delimiter = max(",;\t", key=lines[above].count)
+    reader = csv.reader(lines[above:], delimiter=delimiter, strict=True)
+    try:
+        rows = [(above + reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        line = above + reader.line_num
+        raise InputError(f"{path}, line {line}: {error}. Save it as CSV.") from None
+    rows = [(line, row) for line, row in rows if any(row)]
+    header = [re.sub("[- ]", "_", name.lower()) for name in rows[0][1]]
+    for name in filter(None, header):
+        if header.count(name) > 1:
+            raise InputError(f"{path}: the column {name!r} is there twice. Remove one.")
+        if name not in _COLUMNS:
+            if meant := get_close_matches(name, _COLUMNS, n=1, cutoff=0.8):
+                raise InputError(f"{path}: there is no column {name!r}. Did you mean {meant[0]!r}?")
+            known = ", ".join(_COLUMNS)
+            warnings.warn(f"{path}: ignored the column {name!r}. Read are: {known}.", stacklevel=3)
+    listed = []
+    for line, row in rows[1:]:
+        cells = {name: cell for name, cell in zip(header, row, strict=False) if name and cell}
+        if len(cells) < sum(map(bool, row)):
+            raise InputError(
+                f"{path}, line {line}: a cell has no header. Put quotes around a cell that "
+                f"holds {delimiter!r}."
+            )
+        listed.append((line, cells))
+    return listed
+
+
+def _text(path: Path) -> str:
+    text = read_text(path)
+    if not text.isascii() and text.encode("cp1252", "replace") == path.read_bytes():
+        warnings.warn(f"{path} was read as Western European text. Save it as UTF-8.", stacklevel=4)
+    return text
+
+
+def _job(row: dict[str, str], folder: Path, out: Path, common: Job) -> tuple[str, Job]:
+    for column in ("feeder", "readings"):
+        if column not in row:
+            raise InputError(f"{column} is empty. Name a file.")
+    feeder, pattern = _path(row["feeder"]), _path(row["readings"])
+    name = row.get("name", feeder.stem)
+    if not _FOLDER_NAME.fullmatch(name) or name.casefold() == TABLE_NAME:
+        raise InputError(f"{name!r} cannot name a folder. Give a plain one in the column `name`.")
+    is_bundled = str(feeder).lower() in BUNDLED and not os.path.isfile(folder / feeder)
+    matches = [] if os.path.exists(folder / pattern) else glob.glob(str(pattern), root_dir=folder)
+    reading = common.reading | {key: _option(key, row[key]) for key in _OPTIONS if key in row}
+    if "meters" in reading:
+        reading["meters"] = str((folder if "meters" in row else Path.cwd()) / reading["meters"])
+    return name, replace(
+        common,
+        feeder=str(feeder if is_bundled else folder / feeder),
+        readings=tuple(folder / file for file in sorted(matches) or [str(pattern)]),
+        out=out / name,
+        reading=reading,
+    )
+
+
+def _path(cell: str) -> Path:
+    return Path(os.path.expanduser(cell.replace("\\", "/")))
+
+
+def _option(name: str, cell: str) -> Any:
+    try:
+        if name == "minutes":
+            return float(cell.replace(",", "."))
+        if name == "flip_sign":
+            return _TRUTHS[cell.lower()]
+    except (KeyError, ValueError):
+        wanted = "a number" if name == "minutes" else "true or false"
+        raise InputError(f"{name} cannot be {cell!r}. Give {wanted}.") from None
+    return _path(cell) if name == "meters" else cell
