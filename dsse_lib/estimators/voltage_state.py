@@ -4,43 +4,51 @@ The other estimators take load powers as the state. De la Varga et al. and the t
 voltages, and then a bus's power is a reading like any other: equations (14a) to (14f).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.nonlinear_wls import Solution, gauss_newton
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import solver_of
-
-Key = tuple[str, str, str]
+from dsse_lib.readings.locating import Key
 
 # Each reading is the real part of its factor times a complex power.
 _POWER_FACTOR = {"p_kw": 1, "q_kvar": -1j}
 _VOLTAGE_QUANTITIES = ("vm_pu", "va_deg")
 _PLAUSIBLE_MOVE = 0.2  # of each magnitude (p.u.) or angle (rad) from the flat state
+_TOLERANCE = 0.01  # of the estimate's own standard deviation
+_STIFF = 100  # times the admittance of a typical node
+_MAX_ITERATIONS = 300  # vague pseudo-measurements beside exact readings can need over a hundred
 
 
 class VoltageMeters:
     """m meters on a feeder of N nodes, as functions of the state `[|v| in p.u.; angle in rad]`.
 
-    The angles of the source's nodes are the reference and no part of the state, so a balanced
-    feeder has n = 2N - 1 unknowns. `keys` are (element, phase, quantity), as in the readings table:
+    The angle of the source's first node is the reference and no part of the state, so a balanced
+    feeder has n = 2N - 1 unknowns. An ideal source fixes the angles of its other nodes too.
+
+    `keys` are (element, phase, quantity), as in the readings table:
     `vm_pu` and `va_deg` of a bus, `p_kw` and `q_kvar` consumed at a bus or entering the first
-    terminal of a branch. The phase may be empty where the element has only one.
+    terminal of a branch. Leave the phase empty on a balanced feeder, and name it on any other.
     """
 
     def __init__(self, feeder: Feeder, keys: Iterable[Key]) -> None:
         self.feeder, self.keys = feeder, list(keys)
         n_nodes = len(feeder.nodes)
         self._flat_rad = np.angle(solver_of(feeder).no_load_pu)
-        self._free = np.setdiff1d(np.arange(n_nodes), feeder.source.nodes)
+        source = feeder.source
+        fixed = source.nodes[:1] if source.impedance_ohm.any() else source.nodes
+        self._free = np.setdiff1d(np.arange(n_nodes), fixed)
         self.flat = np.concatenate([np.ones(n_nodes), self._flat_rad[self._free]])
 
-        located = [_locate(feeder, key) for key in self.keys]
-        node, current_row = np.array(located, int).reshape(-1, 2).T
+        node, current_row = np.array(list(_locate(feeder, self.keys)), int).reshape(-1, 2).T
         quantity = np.array([key[2] for key in self.keys], str)
         self._node = node
         self._magnitude = np.flatnonzero(quantity == "vm_pu")
@@ -97,46 +105,97 @@ class VoltageMeters:
         slope[:, self._power, self._angle_column[own]] -= power_kva.imag
         return slope[..., :-1]
 
-    def wls(self, readings: ArrayLike, sigma: ArrayLike) -> Solution:
+    def wls(
+        self,
+        readings: ArrayLike,
+        sigma: ArrayLike,
+        prior: tuple[NDArray, NDArray] | None = None,
+    ) -> Solution:
         """Solve the WLS problem (2) for readings (K, m), from the flat state.
 
         With too few readings this is problem (8), and the answer is one of its many solutions.
+        With a Gaussian `prior`, a mean (n,) and a covariance (n, n), it is the MAP estimate.
         """
-        reach = _PLAUSIBLE_MOVE * np.sqrt(len(self.flat))
-        return gauss_newton(
-            self.measure, self.jacobian, readings, sigma, self.flat, reach=reach, tolerance=0.01
-        )
+        limit = _STIFF * np.median(np.abs(self.feeder.admittance.diagonal()[self.feeder.live]))
+        if prior is None:
+            return _solve(self.measure, self.jacobian, readings, sigma, self.flat, limit)
+
+        # The prior is n more readings, which say that the whitened distance from its mean is zero.
+        mean, whiten = prior[0], whitener(prior[1])
+
+        def measure(state: NDArray) -> NDArray:
+            return np.hstack([self.measure(state), (state - mean) @ whiten.T])
+
+        def jacobian(state: NDArray) -> NDArray:
+            return np.hstack([self.jacobian(state), np.tile(whiten, (len(state), 1, 1))])
+
+        readings = np.atleast_2d(readings)
+        extra = ((0, 0), (0, len(mean)))
+        sigma = np.pad(np.atleast_2d(sigma) * np.ones(len(self.keys)), extra, constant_values=1)
+        return _solve(measure, jacobian, np.pad(readings, extra), sigma, mean, limit)
 
     def _power_kva(self, voltage_pu: NDArray) -> NDArray:
         current = (self._current @ voltage_pu.T).T
         return self._factor * voltage_pu[:, self._node[self._power]] * np.conj(current)
 
 
-def _locate(feeder: Feeder, key: Key) -> tuple[int, int]:
-    """Return a meter's node, and its current's row among those of nodes and then conductors."""
-    element, phase, quantity = key
-    name = feeder.aliases.get(element.lower(), element.lower())
-    buses = "bus." + feeder.nodes["bus"].astype(str)
-    if name in feeder.branch_index:
-        known_quantities = list(_POWER_FACTOR)
-        branch, terminal, node = feeder.conductors[["branch", "terminal", "node"]].to_numpy().T
-        rows = np.flatnonzero((branch == feeder.branch_index[name]) & (terminal == 0))
-        nodes, rows = node[rows], len(feeder.nodes) + rows
-    else:
-        known_quantities = [*_VOLTAGE_QUANTITIES, *_POWER_FACTOR]
-        nodes = rows = np.flatnonzero(buses == name)
-    if not len(rows):
-        hint = did_you_mean(name, {*buses, *feeder.branch_index})
-        raise InputError(f"{element!r} is no bus or branch of {feeder.name}.{hint}")
-    if quantity not in known_quantities:
-        raise InputError(
-            f"{element} cannot read {quantity!r} when the state is the voltages. "
-            f"Use one of {', '.join(known_quantities)}."
-        )
-    phases = feeder.nodes["phase"].to_numpy()[nodes]
-    chosen = np.flatnonzero((phases == phase) | (phase == ""))
-    if len(chosen) != 1:
-        raise InputError(
-            f"{element} has no single phase {phase!r}. Name one of {', '.join(phases)}."
-        )
-    return nodes[chosen[0]], rows[chosen[0]]
+def _solve(
+    measure: Callable[[NDArray], NDArray],
+    jacobian: Callable[[NDArray], NDArray],
+    readings: ArrayLike,
+    sigma: ArrayLike,
+    start: NDArray,
+    limit: float,
+) -> Solution:
+    """Run Gauss-Newton, in coordinates that stretch the voltage differences across switches.
+
+    A switch is a million times stiffer than a line, and the normal equations square that. No
+    direction is left to move the readings by more than `limit` per unit.
+    """
+    reach = _PLAUSIBLE_MOVE * np.sqrt(len(start))
+    solve = partial(gauss_newton, reach=reach, tolerance=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
+    slope = jacobian(start[None])[0]
+    _, stiffness, directions = np.linalg.svd(slope, full_matrices=False)
+    stiff = stiffness > limit
+    if not stiff.any():
+        return solve(measure, jacobian, readings, sigma, start)
+    shrink = 1 - limit / stiffness[stiff]
+    scale = np.eye(len(start)) - directions[stiff].T * shrink @ directions[stiff]
+    moves = solve(
+        lambda move: measure(start + move @ scale),
+        lambda move: jacobian(start + move @ scale) @ scale,
+        readings,
+        sigma,
+        np.zeros(len(start)),
+    )
+    return replace(moves, state=start + moves.state @ scale)
+
+
+def _locate(feeder: Feeder, keys: list[Key]) -> Iterator[tuple[int, int]]:
+    """Yield each meter's node, and its current's row among those of nodes and then conductors."""
+    phases = [""] * len(feeder.nodes) if feeder.balanced else feeder.nodes["phase"].tolist()
+    places: dict[str, dict[str, tuple[int, int]]] = {}
+    for node, bus in enumerate(feeder.nodes["bus"]):
+        places.setdefault(f"bus.{bus}".lower(), {})[phases[node]] = node, node
+    for row, branch, terminal, node in feeder.conductors.itertuples():
+        if terminal == 0:
+            name = feeder.branches[branch].name
+            places.setdefault(name, {})[phases[node]] = node, len(phases) + row
+
+    for element, phase, quantity in keys:
+        name = feeder.aliases.get(element.lower(), element.lower())
+        if name not in places:
+            hint = did_you_mean(name, places)
+            raise InputError(f"{element!r} is no bus or branch of {feeder.name}.{hint}")
+        quantities = [*_POWER_FACTOR, *(_VOLTAGE_QUANTITIES if name.startswith("bus.") else ())]
+        if quantity not in quantities:
+            raise InputError(
+                f"{element} cannot read {quantity!r} when the state is the voltages. "
+                f"Use one of {', '.join(quantities)}."
+            )
+        if phase not in places[name]:
+            raise InputError(
+                f"{element} cannot read phase {phase!r} when the state is the voltages. "
+                f"Use {' or '.join(map(repr, places[name]))}."
+            )
+        yield places[name][phase]
