@@ -20,6 +20,7 @@ METHODS = {
     "bayesian": "bayesian",
     "asynchronous": "asynchronous",
     "windowed-wls": "windowed_wls",
+    "learned": "learned_stream",
     "allocation": "allocation",
 }
 

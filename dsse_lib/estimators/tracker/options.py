@@ -1,0 +1,63 @@
+"""The tracker's options. None needs setting for a feeder; they are there for experiments."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.estimators.tracker.layout import Shared
+
+INGREDIENTS = ("learning", "sharing", "co-movement", "daily shape", "jumps", "screening", "source")
+EXACT_UNITS = 400  # beyond this a step of the exact filter takes more than about 50 ms
+_MOST_EXACT_UNITS = 2000  # its covariance then takes more than a gigabyte
+
+
+@dataclass(frozen=True, eq=False)
+class Options(Shared):
+    """Checked options; `Tracker` describes them."""
+
+    without: frozenset[str]
+    exact: bool | None
+    change_covariance: NDArray | None
+
+    @classmethod
+    def check(
+        cls,
+        n_legs: int,
+        without: Iterable[str] | str = (),
+        exact: bool | None = None,
+        change_covariance: ArrayLike | None = None,
+    ) -> "Options":
+        """Return the options, or say what is wrong with them."""
+        left_out = {without} if isinstance(without, str) else set(without)
+        for name in sorted(left_out - set(INGREDIENTS)):
+            raise InputError(
+                f"The tracker has no ingredient {name!r}.{did_you_mean(name, INGREDIENTS)} "
+                f"`without` takes any of {', '.join(INGREDIENTS)}."
+            )
+        if exact not in (None, True, False):
+            raise InputError(f"exact is {exact!r}. Give True, False, or None to choose by size.")
+        covariance = None
+        if change_covariance is not None:
+            covariance = np.asarray(change_covariance, float)
+            if covariance.shape != (2 * n_legs,) * 2 or not np.isfinite(covariance).all():
+                raise InputError(
+                    f"change_covariance must be a finite ({2 * n_legs}, {2 * n_legs}) matrix over "
+                    f"[p_kw; q_kvar] of the feeder's injections; its shape is {covariance.shape}."
+                )
+            left_out |= {"learning", "daily shape", "jumps", "source"}
+        if left_out & {"learning", "sharing"}:
+            left_out.add("co-movement")
+        return cls(frozenset(left_out), exact, covariance)
+
+    def is_exact(self, n_units: int) -> bool:
+        """Return whether to keep the whole covariance."""
+        if self.exact and n_units > _MOST_EXACT_UNITS:
+            raise InputError(
+                f"The smoother and exact=True keep the whole covariance, which they can do for up "
+                f"to {_MOST_EXACT_UNITS:,} load and generator legs; this feeder has {n_units - 1:,}. "
+                "Use the tracker with its default options."
+            )
+        return n_units <= EXACT_UNITS if self.exact is None else self.exact
