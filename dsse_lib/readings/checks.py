@@ -23,13 +23,15 @@ from dsse_lib.readings.table import SETTINGS, as_table
 
 _TOO_LARGE = 100  # times the rating: watts taken for kilowatts, on a load at a tenth of its rating
 _TOO_SMALL = 1 / 300
+_SEVERAL = 5  # readings, so that a fault or a sunny moment does not speak for its meter
 _NEARLY_ALL = 0.98
 _AROUND_THE_CLOCK = 20  # distinct hours of the day, which is more than the sun shines
+_FLIP = "Correct the sign in the file, or give --flip-sign if every power is reversed"
 _VOLTAGE_SLIPS = (
     (1.5, 1.87, "line-to-line volts given as line-to-ground. Give the phase as ab, bc or ca"),
     (1.87, 2.2, "the line-to-line volts of a split-phase service. Give the load, or both phases"),
     (0.52, 0.64, "line-to-ground volts given as line-to-line. Give the phase as a, b or c"),
-    (85, 115, "percent, or volts given as per unit. Give vm_v, or divide by 100"),
+    (85, 700, "percent, or volts given as per unit. Give vm_v, or divide by 100"),
     (800, 1200, "a wrong unit, a thousand times too large. Volts are vm_v, not vm_kv"),
     (8e-4, 1.2e-3, "kilovolts given as volts, a thousand times too small. Give vm_kv"),
 )
@@ -59,7 +61,7 @@ def check_readings(
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     meters = _summarize(feeder, sensors, table, groups.ngroup().to_numpy())
-    for check in (_settings, _scales, _voltages, _signs):
+    for check in (_settings, _scales, _voltages, _generator_signs, _load_signs, _flow_signs):
         for stops, found, text in check(feeder, meters):
             names = [" ".join(filter(None, key)) for key in found[["element", "phase"]].to_numpy()]
             detail = f"{quoted(dict.fromkeys(names))}: {text}."
@@ -121,9 +123,7 @@ def _summarize(
     meters["count"], meters["nonzero"] = value.groupby(rows).size(), telling.groupby(rows).count()
     meters["typical"] = telling.abs().groupby(rows).quantile(0.5, interpolation="lower")
     meters["negative"] = (value < 0).groupby(rows).sum()
-    meters["always_negative"] = meters["negative"] >= (_NEARLY_ALL * meters["nonzero"]).clip(
-        lower=1
-    )
+    meters["always_negative"] = meters["negative"] >= np.maximum(_NEARLY_ALL * meters["nonzero"], 1)
     meters["hours"] = table["time"].dt.hour.where(value < 0).groupby(rows).nunique()
     settings = table[table["quantity"].isin(SETTINGS)]
     impossible = [
@@ -189,25 +189,29 @@ def _voltages(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
         if (fits := ratio.between(low, high)).any():
             yield finding(True, fits, f"this looks like {slip}")
             odd &= ~fits
-    lasting = odd & ((own["nonzero"] >= 5) | ~ratio.between(7, 13))
+    lasting = odd & ((own["nonzero"] >= _SEVERAL) | ~ratio.between(7, 13))
     if lasting.any():
         cause = "check the unit and the element; a meter behind a transformer needs its own bus"
         yield finding(bool(own["count"][lasting].sum() > 0.8 * own["count"].sum()), lasting, cause)
 
 
-def _signs(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
-    remedy = "Correct the sign in the file, or give --flip-sign if every power is reversed"
-    active = meters[(meters["quantity"] == "p_kw") & (meters["nonzero"] > 0)]
-    active = active[active["nominal"] >= 0]
-    negative = active["always_negative"] & (active["typical"] > 0.02 * active["rating"])
+def _active(meters: pd.DataFrame) -> pd.DataFrame:
+    """Return the meters of active power that are positive in the feeder's nominal state."""
+    return meters[
+        (meters["quantity"] == "p_kw") & (meters["nonzero"] > 0) & (meters["nominal"] >= 0)
+    ]
 
-    supplying = active[negative & active["kind"].isin(["generator", "pvsystem"])]
-    supplying = supplying[supplying["typical"] > 0.05 * supplying["rating"]]
-    if len(supplying):
-        text = f"the sign looks reversed: a generator is positive when it supplies. {remedy}"
-        yield _Finding(True, supplying, text)
 
-    loads = active[active["kind"] == "load"]
+def _generator_signs(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
+    own = _active(meters[meters["kind"].isin(["generator", "pvsystem"])])
+    found = own[own["always_negative"] & (own["typical"] > 0.05 * own["rating"])]  # not standby
+    if len(found):
+        text = f"the sign looks reversed: a generator is positive when it supplies. {_FLIP}"
+        yield _Finding(True, found, text)
+
+
+def _load_signs(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
+    loads = _active(meters[meters["kind"] == "load"])
     exporting = loads[loads["always_negative"]]
     reactive = meters[
         (meters["quantity"] == "q_kvar") & (meters["nominal"] > 0) & (meters["nonzero"] > 0)
@@ -221,22 +225,24 @@ def _signs(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
     )
     everywhere = len(exporting) == len(loads) > 0
     if len(sunless):
-        yield _Finding(2 * len(sunless) > len(loads), sunless, f"{text}. {remedy}")
+        yield _Finding(2 * len(sunless) > len(loads), sunless, f"{text}. {_FLIP}")
     elif everywhere and reactive.empty and len(loads) >= 3:
-        yield _Finding(True, exporting, f"{text}. {remedy}")
-    elif len(exporting):
-        yield _Finding(
-            False, exporting, f"{text}. This is right only if it has generation behind it"
-        )
+        yield _Finding(True, exporting, f"{text}. {_FLIP}")
+    elif len(lasting := exporting[everywhere | (exporting["nonzero"] >= _SEVERAL)]):
+        text += f". This is right if it has generation behind it. If not: {_FLIP}"
+        yield _Finding(False, lasting, text)
 
+
+def _flow_signs(feeder: Feeder, meters: pd.DataFrame) -> Iterator[_Finding]:
+    loads = _active(meters[meters["kind"] == "load"])
     exports = loads["negative"].sum() > 0.1 * loads["nonzero"].sum()
     generation_kva = feeder.injections["rated_kva"][feeder.injections["sign"] < 0].sum()
-    flows = active[negative & ~active["direct"] & (active["nominal"] > 0)]
-    flows = flows[flows["typical"] > generation_kva / 3]
+    flows = _active(meters[~meters["direct"] & meters["always_negative"] & (meters["nominal"] > 0)])
+    flows = flows[flows["typical"] > np.maximum(generation_kva / 3, 0.02 * flows["rating"])]
     if len(flows) and not exports:
         is_sure = len(loads) > 0 or (flows["hours"] >= _AROUND_THE_CLOCK).any()
         text = (
             "the sign looks reversed: p_kw is always negative, but the source is positive when it "
-            f"supplies, and a branch when power enters its first terminal. {remedy}"
+            f"supplies, and a branch when power enters its first terminal. {_FLIP}"
         )
         yield _Finding(bool(is_sure and (flows["element"] == "source").any()), flows, text)

@@ -57,10 +57,8 @@ class ReadOptions:
         """The unit that `quantity` names."""
         unit = unit_named(self.quantity.lower()) if self.quantity else None
         if self.quantity and not unit:
-            raise InputError(
-                f"--quantity {self.quantity!r} is unknown."
-                f"{did_you_mean(self.quantity.lower(), QUANTITIES)} Give one of {', '.join(QUANTITIES)}."
-            )
+            hint, known = did_you_mean(self.quantity.lower(), QUANTITIES), ", ".join(QUANTITIES)
+            raise InputError(f"--quantity {self.quantity!r} is unknown.{hint} Give one of {known}.")
         return unit
 
     @cached_property
@@ -70,7 +68,7 @@ class ReadOptions:
 
     @cached_property
     def roles(self) -> dict[str, str]:
-        """The role that `columns` gives to each header or label, in plain words, or `#position`."""
+        """The role that `columns` gives to each folded header or label, or `#position`."""
         roles, name = {}, ""
         for part in self.columns.split(",") if self.columns else []:
             name, equals, role = f"{name}{part}".rpartition("=")

@@ -16,11 +16,13 @@ from dsse_lib.readings.files.combine import Combiner
 from dsse_lib.readings.files.grid import Grid, quoted
 from dsse_lib.readings.files.header import find_table, stack_intervals
 from dsse_lib.readings.files.meter_map import MeterMap, read_meter_map
+from dsse_lib.readings.files.nem12 import is_nem12, nem12_table
 from dsse_lib.readings.files.opening import open_grids
 from dsse_lib.readings.files.placing import place_channels
 from dsse_lib.readings.files.sheet import Sheet, read_sheet
 from dsse_lib.readings.files.stamps import MINUTE
 from dsse_lib.readings.files.time_columns import AmbiguousDatesError
+from dsse_lib.readings.files.time_parts import join_time_parts
 from dsse_lib.readings.files.vocabulary import NATIVE_WORDS, fold
 from dsse_lib.readings.options import ReadOptions
 from dsse_lib.readings.table import as_table
@@ -84,7 +86,10 @@ def read_with_account(paths: Paths, **given: Any) -> tuple[pd.DataFrame, Account
 
 def _tables(path: Path, options: ReadOptions, meters: MeterMap, account: Account) -> list[Grid]:
     grids = open_grids(path, options, account, (*NATIVE_WORDS, *meters.places))
-    tables = [find_table(grid) for grid in grids]
+    tables = [
+        nem12_table(grid, options.zone) if is_nem12(grid) else find_table(grid, account)
+        for grid in grids
+    ]
     found = [table for table in tables if table and len(table.rows)]
     if not found:
         if any(tables):
@@ -98,7 +103,7 @@ def _tables(path: Path, options: ReadOptions, meters: MeterMap, account: Account
         account.add(
             grid.source, "skipped", len(grid.rows) * (table not in found), "rows without times"
         )
-    return [stack_intervals(table, options.stamp) for table in found]
+    return [stack_intervals(join_time_parts(table), options.stamp) for table in found]
 
 
 def _refuse_unused_roles(tables: list[Grid], options: ReadOptions) -> None:

@@ -1,6 +1,7 @@
 """Channels: the series of one register of one meter, with its place, unit and direction."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,13 +20,15 @@ from dsse_lib.readings.files.labels import (
     Unit,
     is_element,
     meaning_of,
+    only_describes,
     paired_directions,
     phase_of,
     unit_named,
 )
 from dsse_lib.readings.files.meter_map import MeterMap
 from dsse_lib.readings.files.numbers import MISSING
-from dsse_lib.readings.files.roles import Roles, ValueColumn
+from dsse_lib.readings.files.roles import Roles
+from dsse_lib.readings.files.value_columns import ValueColumn
 from dsse_lib.readings.files.vocabulary import fold
 from dsse_lib.readings.options import ReadOptions
 
@@ -71,12 +74,8 @@ class ChannelMaker:
             said = []
             for text in column.texts:
                 role = self.options.roles.get(fold(text)) or paired.get(text, "")
-                meaning = meaning_of(text)._replace(
-                    foreign=role == "ignore" or (not role and meaning_of(text).foreign)
-                )
-                if role in ("import", "export"):
-                    meaning = meaning._replace(direction=role)
-                said.append(meaning._replace(unit=QUANTITIES.get(role, meaning.unit)))
+                foreign = role == "ignore" or (not role and meaning_of(text).foreign)
+                said.append(meaning_of(text)._replace(foreign=foreign).told(role))
             self._said[column] = said
             codes, first = np.unique(column.codes[filled], return_index=True)
             has_directions = any(said[code].direction for code in codes)
@@ -94,10 +93,9 @@ class ChannelMaker:
         ):
             if not text and self.options.quantity:
                 return
+            hint = did_you_mean(text.lower(), QUANTITIES)
             raise self.table.error(
-                f"the quantity {quoted([text])} is unknown.{did_you_mean(text.lower(), QUANTITIES)} "
-                f"Use {_QUANTITY_LIST}.",
-                index,
+                f"the quantity {quoted([text])} is unknown.{hint} Use {_QUANTITY_LIST}.", index
             )
         if meaning.foreign or meaning.names_values or meaning.tariff:
             return
@@ -115,7 +113,7 @@ class ChannelMaker:
             )
 
     def channel(self, value: ValueColumn, index: int, numbers: NDArray) -> Channel | None:
-        """Return the channel of a cell; None if it is nothing electrical. `numbers` are its values."""
+        """Return the channel of a cell, whose values are `numbers`; None if not electrical."""
         said = [*(self._said[c][c.codes[index]] for c in self.roles.labels), value.meaning]
         if any(meaning.foreign for meaning in said):
             return None
@@ -127,6 +125,10 @@ class ChannelMaker:
             direction = "net"
         unit = self._unit(value, said, index, numbers)
         is_power = unit.quantity in ("p_kw", "q_kvar")
+        if is_power and not direction and self._export_title:
+            direction, title = "export", quoted([self._export_title])
+            detail = f"the values are exports, as {title} says; see --columns HEADER=import"
+            self.account.add(self.table.source, "assumed", len(numbers), detail)
         phase = self._phase(index) or next((m.phase for m in said if m.phase), "")
         meter, element, mapped = self._place(value, index)
         return Channel(
@@ -184,27 +186,25 @@ class ChannelMaker:
 
     def _unit_above(self) -> list[Unit]:
         """Return the unit that the lines above the header state, if they state just one."""
-        lines = [" ".join(row) for row in self._lines_above()]
+        lines = [" ".join(row) for row in self.table.lines_above]
         stated = [line for line in lines if words.UNIT.search(fold(line))]
-        cells = [
-            cell
-            for row in self._lines_above()
-            for cell in row
-            if unit_named(cell) and len(cell) > 1
-        ]
-        for texts in (stated, cells, lines):
-            units = {u for text in texts if (u := meaning_of(text).unit) and len(u.name) > 3}
-            units = {unit for unit in units if unit.quantity in ("p_kw", "q_kvar")}
-            units = units or {u for text in stated if (u := meaning_of(text).unit)}
-            units = units or {
-                u for row in self._lines_above() for c in row if stated and (u := unit_named(c))
-            }
+        cells = [cell for row in self.table.lines_above for cell in row if unit_named(cell)]
+        for texts in (stated, cells if stated else [], [*lines, *(c for c in cells if len(c) > 1)]):
+            units = {unit for text in texts if (unit := meaning_of(text).unit)}
+            powers = {unit for unit in units if unit.quantity in ("p_kw", "q_kvar")}
+            units = powers or (units if texts is stated or texts is cells else set())
             if len(units) == 1:
                 return list(units)
         return []
 
-    def _lines_above(self) -> list[list[str]]:
-        return self.table.preamble[: len(self.table.preamble) - self.table.header_rows]
+    @cached_property
+    def _export_title(self) -> str:
+        """The cell above the header, such as `Injection (kWh)`, that makes all values exports."""
+        cells = [cell for row in self.table.lines_above for cell in row]
+        said = {meaning_of(c).direction: c for c in cells if only_describes(c)}
+        title = "" if {"import", "net"} & set(said) else said.get("export", "")
+        is_file_title = fold(title).startswith("export") or " export" in fold(title)
+        return "" if is_file_title and not meaning_of(title).unit else title
 
     def _place(self, value: ValueColumn, index: int) -> tuple[str, str, bool]:
         """Return the meter, its element, and whether the map placed it."""
@@ -242,8 +242,8 @@ class ChannelMaker:
         return name, "", False
 
     def _meter_above(self) -> str | None:
-        """Return the one meter of the map that the lines above the header, or the file's name, hold."""
-        cells = [cell.rpartition(":")[2].strip() for row in self._lines_above() for cell in row]
+        """Return the meter that the lines above the header, or the file's name, hold."""
+        cells = [cell.rpartition(":")[2].strip() for row in self.table.lines_above for cell in row]
         name, _, sheet = self.table.source.partition(", sheet ")
         stem = Path(name).stem
         for texts in (cells, [sheet.strip("'"), stem], stem.split("_")):

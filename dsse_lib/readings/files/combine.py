@@ -69,9 +69,8 @@ class Combiner:
                     f"but {second['value']:.12g} in {self._where(second)}"
                 )
                 if is_fatal:
-                    raise InputError(
-                        f"{self._where(first)}: {detail}{self._remedy(conflicts.sum(), first, second)}"
-                    )
+                    remedy = self._remedy(conflicts.sum(), first, second)
+                    raise InputError(f"{self._where(first)}: {detail}{remedy}")
                 detail += "; all are kept, as readings of different meters on one bus"
                 self.account.add(self._where(first), "warning", conflicts.sum(), detail)
         self.account.add(_ALL, "skipped", (twin & equal).sum(), "exact duplicates")
@@ -153,8 +152,8 @@ class Combiner:
         spread = both.groupby(keys)["value"].transform("first") - both["value"]
         for k in np.flatnonzero(spread.abs() > 0.02 * both["value"].abs() + 0.02)[:1]:
             raise InputError(
-                f"{self._where(both.iloc[k])}: the tariffs of {self._name(both.iloc[k])} do not add "
-                "up to its other register. Leave one out with --columns LABEL=ignore."
+                f"{self._where(both.iloc[k])}: the tariffs of {self._name(both.iloc[k])} do not "
+                "add up to its other register. Leave one out with --columns LABEL=ignore."
             )
         return both.drop_duplicates(keys)
 
@@ -202,7 +201,10 @@ class Combiner:
             name, "converted", total["count"][whole].sum(), f"{len(spans)} meters summed"
         )
         for time in total["time"][~whole][:1]:
-            detail = f"times such as {show(time)} at which only some of its {len(spans)} meters report, so that the sum is unknown"
+            detail = (
+                f"times such as {show(time)} at which only some of its {len(spans)} meters report, "
+                "so that the sum is unknown"
+            )
             self.account.add(name, "skipped", total["count"][~whole].sum(), detail)
         return total[whole]
 

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from dsse_lib.errors import InputError
 from dsse_lib.readings.safe_csv import unescape
 
-MAX_BYTES = 2**30  # of a file, and of a workbook or parquet file once unpacked
+MAX_BYTES = 2**30  # of a file, and of a parquet file once unpacked
+MAX_WORKBOOK_BYTES = 400 * 2**20  # unpacked; a full sheet of eight columns is about 350 MB
+MAX_SHEET_ROWS = 2**20  # as in Excel
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 50_000
 MAX_CELLS = 100_000_000
@@ -102,6 +104,16 @@ class Column:
         texts = [text for text in map(clean, picked.drop_null().unique().to_pylist()) if text]
         return texts or list(islice(filter(None, self.texts), _SAMPLE_SIZE))
 
+    @property
+    def filled(self) -> NDArray:
+        """(rows,) whether a cell holds anything."""
+        return np.array([bool(text) for text in self.texts], bool)[self.codes]
+
+    @property
+    def has_fractions(self) -> bool:
+        """Whether some cell looks like a measurement, and not like a count or an identifier."""
+        return any(re.search(r"[.,]\d*[1-9]\d*(e0)?$", text) for text in self.sample)
+
     def text(self, index: int) -> str:
         """Return one cell."""
         return clean(self.cells[int(index)].cast(pa.string()).as_py() or "")
@@ -140,6 +152,11 @@ class Grid:
             for k in range(width)
         ]
         return cls(source, columns, np.arange(1, len(widths) + 1), np.array(widths))
+
+    @property
+    def lines_above(self) -> list[list[str]]:
+        """The rows above the header."""
+        return self.preamble[: len(self.preamble) - self.header_rows]
 
     def head(self) -> list[list[str]]:
         """Return the first rows."""

@@ -3,11 +3,12 @@
 import re
 from collections import Counter, defaultdict
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pyarrow as pa
 
+from dsse_lib.readings.account import Account
 from dsse_lib.readings.files import vocabulary as words
 from dsse_lib.readings.files.grid import Column, Grid, check_size, quoted
 from dsse_lib.readings.files.labels import meaning_of, unit_named
@@ -19,10 +20,11 @@ Row = list[str]
 # The headers of the columns that `stack_intervals` makes.
 ACROSS = {"start": "interval start", "end": "interval end", "number": "interval number"}
 ACROSS_VALUE = "interval value"
+_CLOCK_HEADER = re.compile(r"(\D*?)[ _]?(\d(?:.*[\dZ])?(?: ?[AaPp][Mm]\b)?)(\D*)")
 _SHORT_TABLE = 10  # dated rows above the real table, such as the period of the export
 
 
-def find_table(grid: Grid) -> Grid | None:
+def find_table(grid: Grid, account: Account) -> Grid | None:
     """Return the rows below the header, with the columns named; None if no row holds a time."""
     if grid.has_header:
         return grid
@@ -38,13 +40,16 @@ def find_table(grid: Grid) -> Grid | None:
         above = rows[top]
         if top < first - 1 and _has_twins(names):  # a group's name stands over its first column
             above = list(accumulate(above, lambda left, cell: cell or left))
+        names = [name if name.strip("-") else "" for name in names]  # a dash stands for no unit
         names = [f"{a} {b}".strip() for a, b in zip(above, names, strict=True)]
     table = grid.take(np.arange(filled[first - 1] + 1 if first else 0, len(grid.rows)))
     table.preamble = rows[:first]
     for column, name in zip(table.columns, names, strict=True):
         column.header = name
     if first:
-        _refuse_spilled_cells(table, None if grid.widths is None else grid.widths[filled[top]])
+        width = None if grid.widths is None else grid.widths[filled[top]]
+        _refuse_spilled_cells(table, width)
+        _note_short_rows(table, account)
     table.header_rows = first - top
     return table
 
@@ -59,7 +64,7 @@ def _is_value(cell: str) -> bool:
 
 def _first_data_row(rows: list[Row]) -> int | None:
     dated = [_dated(row) for row in rows]
-    for k, (row, below) in enumerate(zip(rows, rows[1:], strict=False)):
+    for k, below in enumerate(rows[1:]):
         across = dated[k]  # times along the header, and a row for each meter
         if len(across) >= 2 and not dated[k + 1] and all(is_number(below[c]) for c in across[-2:]):
             return k + 1
@@ -72,9 +77,9 @@ def _first_data_row(rows: list[Row]) -> int | None:
         while first and _is_body(rows[first - 1], row, timed[first - 1], timed[k]):
             first -= 1
         if found and first != found[0]:
-            header = rows[first - 1]
-            is_new = header != rows[found[0] - 1] and sum(map(bool, header)) > 1
-            is_time = words.TIME.search(fold(header[timed[k][0]]))
+            header, at = rows[first - 1], timed[k][0]
+            is_new = header[at] != rows[found[0] - 1][at] and sum(map(bool, header)) > 1
+            is_time = words.TIME.search(fold(header[at]))
             if not (is_new and (is_time or timed[k] != timed[found[1]])):
                 break
             found = None
@@ -116,7 +121,7 @@ def _is_body(row: Row, data: Row, own_times: list[int], times: list[int]) -> boo
         for own, other in zip(row, data, strict=True)
     )
     alike = sum(bool(own) and own == other for own, other in zip(row, data, strict=True))
-    has_digits = bool(re.search(r"\d", row[times[0]])) and sum(map(bool, row)) > 1
+    has_digits = bool(re.search(r"^\d|\d\W\d", row[times[0]])) and sum(map(bool, row)) > 1
     return any(fractions) or has_digits or alike > 1
 
 
@@ -152,12 +157,11 @@ def _refuse_spilled_cells(table: Grid, header_width: int | None) -> None:
     longer = np.zeros(len(table.rows), bool)
     for column in table.columns[max(named, default=-1) + 1 :]:
         if column.sample and (header_width is not None or holds_numbers(column)):
-            longer |= np.array([bool(text) for text in column.texts])[column.codes]
+            longer |= column.filled
     if table.widths is not None and header_width and table.delimiter == ",":
         over = table.widths > header_width
         for index in np.flatnonzero(over & (table.widths == header_width).any())[:1000]:
-            row = table.row(index)
-            pairs = zip(row, row[1:], strict=False)
+            pairs = pairwise(table.row(index))
             longer[index] |= any(a.lstrip("-").isdigit() and b.isdigit() for a, b in pairs)
     for index in np.flatnonzero(longer)[:1000]:
         if len(named) > 1 and (_dated(table.row(index)) or longer.all()):
@@ -166,6 +170,22 @@ def _refuse_spilled_cells(table: Grid, header_width: int | None) -> None:
                 "commas, save the file with semicolons between the cells; or name every column.",
                 index,
             )
+
+
+def _note_short_rows(table: Grid, account: Account) -> None:
+    """A row that stops before a column of numbers was cut off, or has lost a cell on the way."""
+    if table.widths is None:
+        return
+    last = max((k for k, c in enumerate(table.columns) if c.sample and holds_numbers(c)), default=0)
+    short = np.flatnonzero((table.widths > 1) & (table.widths <= last))
+    if len(short) <= len(table.rows) / 2:  # else its writer leaves out empty cells at the end
+        dated = [index for index in short[:1000] if _dated(table.row(index))]
+        for index in dated[:1]:
+            detail = (
+                f"rows such as row {table.rows[index]} have fewer cells than the others; the last "
+                "cells are taken to be empty, so check that none is missing before them"
+            )
+            account.add(table.source, "warning", len(dated), detail)
 
 
 def stack_intervals(table: Grid, stamp: str | None) -> Grid:
@@ -195,19 +215,22 @@ Across = tuple[list[int], list[str], str, str]  # columns, their times, its head
 def _clock_headers(table: Grid, stamp: str | None) -> Across | None:
     groups: dict[str, dict[int, str]] = defaultdict(dict)
     for k, column in enumerate(table.columns):
-        if found := re.fullmatch(r"(\D*?)[ _]?(\d.*[\dZ](?: ?[AaPp][Mm])?)(\D*)", column.header):
+        if found := _CLOCK_HEADER.fullmatch(column.header):
             is_time = split_range(found[2]) or (not found[2].isdigit() and parse_stamp(found[2]))
             if is_time and holds_numbers(column):
                 groups[f"{found[1]} {found[3]}".strip()][k] = found[2]
     if not (chosen := _the_group(table, groups, at_least=2)):
         return None
-    unit, labels = chosen[0], list(chosen[1].values())
+    unit, positions, labels = chosen[0], list(chosen[1]), list(chosen[1].values())
+    clocks = [(stamp and stamp.clock) or 0 for stamp in map(parse_stamp, labels)]
+    if np.sign(np.diff(clocks)).sum() < 0:  # the latest interval comes first
+        positions, labels = positions[::-1], labels[::-1]
     first, last = parse_stamp(labels[0]), parse_stamp(labels[-1])
     header = "time"  # for a range, or for times that bring their dates
     if first and last and not first.midnight:
         header = ACROSS[stamp or ("start" if first.clock == 0 and last.clock != DAY else "end")]
         labels[-1] = "24:00" if last.clock == 0 else labels[-1]
-    return list(chosen[1]), labels, header, unit
+    return positions, labels, header, unit
 
 
 def _numbered_headers(table: Grid) -> Across | None:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.readings.account import Account
+from dsse_lib.readings.account import Account, Kind
 from dsse_lib.readings.files import vocabulary as words
 from dsse_lib.readings.files.grid import Grid
 from dsse_lib.readings.files.header import ACROSS
+from dsse_lib.readings.files.labels import QUANTITIES
 from dsse_lib.readings.files.stamps import DAY, HOUR, MINUTE, NONE, SECOND, show
 from dsse_lib.readings.files.time_columns import Moment
 from dsse_lib.readings.files.vocabulary import fold
@@ -81,8 +82,8 @@ class Timing:
             offsets[local] = np.where(wall[local] - before >= times[local], before, after)
         return np.where(late & (wall - offsets > times), wall - offsets, NONE)
 
-    def _note(self, kind: str, count: int, detail: str) -> None:
-        self.account.add(self.table.source, kind, count, detail)  # type: ignore[arg-type]
+    def _note(self, kind: Kind, count: int, detail: str) -> None:
+        self.account.add(self.table.source, kind, count, detail)
 
     def _stated(self, moment: Moment, wall: NDArray) -> NDArray:
         offsets = moment.offsets(self.table, self.zone, wall)
@@ -147,6 +148,7 @@ class Timing:
         step = np.diff(times).min() if len(times) > 1 else DAY
         from_midnight = times[0] % DAY == 0 and (times[-1] + step) % DAY == 0
         is_ours = fold(header) == "time" and moment.clock is moment.date
+        is_ours |= any(c.sample[0].lower() in QUANTITIES for c in self.table.columns if c.sample)
         if is_ours and not (from_midnight and self.options.quantity):
             return "end"
         side = "start" if from_midnight and not is_ours else "end"
@@ -181,9 +183,10 @@ class Timing:
             faulty[3:] |= same[2:] & same[1:-1] & same[:-2]
         for k in np.flatnonzero(faulty)[:1]:
             raise self.table.error(
-                f"the length of the intervals is ambiguous: these readings are {gaps[k] / MINUTE:g} "
-                f"minutes apart, and others of the same meter {own[k] / MINUTE:g}. Give --minutes "
-                "if rows are missing, or split the file where the interval changes.",
+                f"the length of the intervals is ambiguous: these readings are "
+                f"{gaps[k] / MINUTE:g} minutes apart, and others of the same meter "
+                f"{own[k] / MINUTE:g}. Give --minutes if rows are missing, or split the file where "
+                "the interval changes.",
                 self.row[later[k]],
             )
         common = shortest.iloc[0] if shortest.nunique() == 1 else 0

@@ -81,6 +81,12 @@ class Meaning(NamedTuple):
         """Whether the label speaks of an electrical quantity."""
         return bool(self.unit or self.family or self.direction)
 
+    def told(self, role: str) -> "Meaning":
+        """Return the meaning with what a role of --columns says: a quantity, a direction or not."""
+        if role in ("import", "export"):
+            return self._replace(direction=role)
+        return self._replace(unit=QUANTITIES.get(role, self.unit))
+
 
 def is_element(name: str) -> bool:
     """Return whether a name has the form of an element of a feeder."""

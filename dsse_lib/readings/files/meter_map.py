@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 from dsse_lib.readings.account import Account
@@ -13,6 +14,7 @@ from dsse_lib.readings.files.vocabulary import fold
 from dsse_lib.readings.options import ReadOptions
 
 _WORD = re.compile(r"[^\W_]+")
+_CHUNK = re.compile(r"\S+")
 
 
 @dataclass
@@ -42,14 +44,14 @@ class MeterMap:
             return whole, ""
         if split := _split_element(header):
             return split
-        found = list(_WORD.finditer(header))[:20] if self.places else []
-        spans = [(a.start(), b.end()) for k, a in enumerate(found) for b in found[k:]]
-        for start, stop in sorted(spans, key=lambda span: span[0] - span[1]):
+        if not self.places:
+            return None
+        parts = [*islice(_WORD.finditer(header), 20), *islice(_CHUNK.finditer(header), 20)]
+        spans = {(a.start(), b.end()) for a in parts for b in parts if a.start() < b.end()}
+        for start, stop in sorted(spans, key=lambda span: (span[0] - span[1], span)):
             meter, rest = self.find(header[start:stop]), f"{header[:start]} {header[stop:]}"
-            stands_alone = stop - start >= 6 and {
-                header[start - 1 : start],
-                header[stop : stop + 1],
-            } <= {*" ()[]", ""}
+            around = {header[start - 1 : start], header[stop : stop + 1]}
+            stands_alone = stop - start >= 6 and around <= {*" ()[]", ""}
             if meter and (_describes(rest) or stands_alone or fold(rest) == "meter"):
                 return meter, rest.strip()
         return None
@@ -82,6 +84,11 @@ def read_meter_map(options: ReadOptions, account: Account) -> MeterMap:
         return MeterMap()
     grids = open_grids(Path(options.meters), ReadOptions(encoding=options.encoding), account)
     grid, top, (meters, elements, phases) = _find_columns(grids)
+    for column in grid.columns:
+        header = column.header if grid.has_header else column.text(top)
+        if words.MULTIPLIER.search(fold(header)):
+            detail = f"the column {quoted([header])} is not used: a map does not scale readings"
+            account.add(grid.source, "warning", len(grid.rows) - top - 1, detail)
     found = MeterMap(grid.source)
     for index in range(top + 1, len(grid.rows)):
         meter, element = grid.columns[meters].text(index), grid.columns[elements].text(index)

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.grid import Column, Grid, quoted
 
-MISSING = frozenset(
-    ["", "nan", "nat", "na", "<na>", "n/a", "#n/a", "n.a.", "null", "none", "\\n", "-", "--", "—"]
+_NO_VALUE = r"nan nat na <na> n/a #n/a n.a. null none \n - -- — ? unavailable"
+MISSING = frozenset(["", *_NO_VALUE.split()])
+_DURATION = re.compile(
+    r"(?:pt)?([\d.,]*) ?(?:(h|hours?|hourly|std)|(m|min\w*)|(s|sec\w*))|(\d\d?):(\d\d)(?::(\d\d))?"
 )
 _SWITCH = {"true": "1", "closed": "1", "on": "1", "false": "0", "open": "0", "off": "0"}
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a decimal mark, or a thousands mark?
@@ -40,6 +42,16 @@ def is_number(text: str) -> bool:
     """Return whether the text is a number with either decimal mark."""
     text = _plain(text)
     return any(pattern.fullmatch(text) for pattern in (*_WITH_MARK.values(), _EXPONENT))
+
+
+def minutes_in(text: str) -> float | None:
+    """Return a duration such as `PT15M`, `15 min`, `00:15` or `Hour` in minutes."""
+    found = _DURATION.fullmatch(text.lower())
+    if not found or not re.fullmatch(r"(\d+([.,]\d+)?)?", found[1] or "") or len(text) == 1:
+        return None
+    if found[5]:
+        return 60 * int(found[5]) + int(found[6]) + int(found[7] or 0) / 60
+    return float(found[1].replace(",", ".") or 1) * (60 if found[2] else 1 if found[3] else 1 / 60)
 
 
 def holds_numbers(column: Column) -> bool:

@@ -21,6 +21,8 @@ from dsse_lib.readings.files.grid import Column, Grid, check_size, quoted
 from dsse_lib.readings.files.text import read_text
 from dsse_lib.readings.options import ReadOptions
 
+_MOST_PACKED = 100  # sheets of readings unpack to 5 to 30 times their size
+_SMALL_WORKBOOK_BYTES = 20 * 2**20
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
     b"\x1f\x8b": "a gzip archive. Unpack it first",
@@ -81,10 +83,15 @@ def _parquet(source: str, raw: bytes) -> Grid:
     about = file.metadata
     unpacked = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
     check_size(source, about.num_rows, about.num_columns, unpacked)
-    table, columns = file.read(use_threads=False), []
+    texts = [f.name for f in file.schema_arrow if f.type in (pa.string(), pa.large_string())]
+    table = pyarrow.parquet.ParquetFile(pa.BufferReader(raw), read_dictionary=texts).read()
+    columns = []
     for name, chunks in zip(table.column_names, table.columns, strict=True):
         cells = chunks.combine_chunks()
         if pa.types.is_dictionary(cells.type):
+            if name in texts:  # a long text, stored once, may stand in every row
+                lengths = pc.binary_length(cells.dictionary).take(cells.indices)
+                check_size(source, size_bytes=pc.sum(lengths).as_py() or 0)
             cells = cells.dictionary_decode()
         is_index = name.startswith("__index_level_")
         if pa.types.is_nested(cells.type) or (is_index and pa.types.is_integer(cells.type)):
@@ -104,13 +111,23 @@ def _parquet_cells(cells: pa.Array) -> pa.Array:
     return encoded.dictionary.cast(pa.string()).take(encoded.indices).fill_null("")
 
 
+def _check_archive(source: str, raw: bytes) -> None:
+    members = zipfile.ZipFile(BytesIO(raw)).infolist()
+    unpacked = sum(member.file_size for member in members)  # zipfile reads no more than this
+    limit = min(limits.MAX_WORKBOOK_BYTES, max(_MOST_PACKED * len(raw), _SMALL_WORKBOOK_BYTES))
+    if unpacked > limit:
+        raise InputError(
+            f"{source}: the workbook unpacks to {unpacked:,} bytes, more than the limit of "
+            f"{limit:,} for a file of its size. Save it as CSV, or split it."
+        )
+    if not any(member.filename.endswith("workbook.xml") for member in members):
+        raise InputError(f"{source}: this archive is no xlsx workbook. Unpack it, or save as xlsx.")
+
+
 def _workbook(source: str, raw: bytes, options: ReadOptions, account: Account) -> list[Grid]:
     import openpyxl
 
-    members = zipfile.ZipFile(BytesIO(raw)).infolist()
-    check_size(f"{source} (unpacked)", size_bytes=sum(member.file_size for member in members))
-    if not any(member.filename.endswith("workbook.xml") for member in members):
-        raise InputError(f"{source}: this archive is no xlsx workbook. Unpack it, or save as xlsx.")
+    _check_archive(source, raw)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         book, saved = (
@@ -145,6 +162,8 @@ def _sheet_rows(sheet: Any, saved_sheet: Any) -> Iterator[list[str]]:
     saved_sheet.reset_dimensions()
     saved_rows = enumerate(saved_sheet.iter_rows(values_only=True))
     for number, row in enumerate(sheet.iter_rows()):
+        if number == limits.MAX_SHEET_ROWS:
+            raise ValueError(f"a sheet has more rows than the limit of {number:,}")
         saved: Any = repeat(None)
         if any(cell.data_type == "f" for cell in row):
             saved = next(values for k, values in saved_rows if k == number)

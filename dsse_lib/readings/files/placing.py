@@ -20,12 +20,10 @@ def place_channels(
     """Return a table of all channels, and the readings of those that have an element."""
     channels = pd.DataFrame([channel for sheet in sheets for channel in sheet.channels])
     channels["quantity"] = [unit.quantity for unit in channels["unit"]]
-    channels["register"] = channels["direction"].replace("import", "") + channels["tariff"]
-    channels["register"] = channels["register"].where(
-        channels["direction"] == "", "/" + channels["register"]
-    )
+    # A meter with directed registers counts its plain values as imports.
     directed = (channels["direction"] != "").groupby(channels["meter"]).transform("any")
-    channels.loc[directed & (channels["direction"] == ""), "register"] = "/" + channels["register"]
+    register = channels["direction"].replace("import", "") + channels["tariff"]
+    channels["register"] = register.where(~directed, "/" + register)
     counts = [len(sheet.channels) for sheet in sheets]
     channels["source"] = np.repeat([sheet.source for sheet in sheets], counts)
     readings = pd.concat(
@@ -62,7 +60,7 @@ def _check_options(channels: pd.DataFrame, options: ReadOptions, account: Accoun
     if not own.any():
         raise InputError(
             f"{source}: --element says {element}, but the readings are already placed on "
-            f"{quoted(channels['element'].unique())}. Leave the option out, or rename with --meters."
+            f"{quoted(channels['element'].unique())}. Leave the option out, or use --meters."
         )
     for name, found in channels[own].groupby("source")["meter"].unique().items():
         if len(names := [meter for meter in found if meter]) > 1:
@@ -121,5 +119,6 @@ def _skip_unknown_meters(
                 )
                 + "--meters, a file with the columns meter and element."
             )
-        detail = f"unknown meters, not in {meters.source or 'a map (--meters)'}: {quoted(names, 20)}.{hint}"
+        where = meters.source or "a map (--meters)"
+        detail = f"unknown meters, not in {where}: {quoted(names, 20)}.{hint}"
         account.add(str(source), "skipped", own["count"].sum(), detail)

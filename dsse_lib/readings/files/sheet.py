@@ -1,5 +1,6 @@
 """From the cells of one table to readings in the units of the readings table."""
 
+import datetime as dt
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -12,11 +13,12 @@ from dsse_lib.readings.account import Account
 from dsse_lib.readings.files import vocabulary as words
 from dsse_lib.readings.files.channels import Channel, ChannelMaker
 from dsse_lib.readings.files.grid import Column, Grid, quoted
-from dsse_lib.readings.files.header import ACROSS_VALUE
 from dsse_lib.readings.files.intervals import Timing
+from dsse_lib.readings.files.labels import meaning_of
 from dsse_lib.readings.files.meter_map import MeterMap
-from dsse_lib.readings.files.numbers import MISSING, is_number, read_numbers
-from dsse_lib.readings.files.roles import Roles, find_roles, minutes_in
+from dsse_lib.readings.files.numbers import MISSING, holds_numbers, minutes_in, read_numbers
+from dsse_lib.readings.files.roles import Roles, find_roles
+from dsse_lib.readings.files.rows import data_rows
 from dsse_lib.readings.files.stamps import HOUR, MINUTE, NONE, offset_of
 from dsse_lib.readings.files.time_columns import (
     Moment,
@@ -44,7 +46,7 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     """Return the readings of a table whose columns are named."""
     roles = find_roles(table, options, meters)
     moments = choose_moments(table, roles.times)
-    rows = _data_rows(table, roles, list(moments.values()), account)
+    rows = data_rows(table, roles, list(moments.values()), meters, account)
     if len(rows) < len(table.rows):
         return read_sheet(table.take(rows), options, meters, account)
     arrival = next(
@@ -54,15 +56,9 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     order, *also = choose_date_order(table, dated, rows, options.date_order, account)
 
     cells, sigmas, lengths = _numbers(table, roles, options, account)
-    for column in roles.statuses:
-        void = np.array([bool(words.VOID.search(fold(text))) for text in column.texts])[
-            column.codes
-        ]
-        if len(roles.statuses) == 1 or len(roles.values) == 1:
-            detail = f"marked as missing or invalid in column {column.header!r}"
-            account.add(table.source, "skipped", np.isfinite(cells[void]).sum(), detail)
-            cells[void] = np.nan
+    _void_invalid(table, roles, cells, account)
     channels, numbers = _channels(ChannelMaker(table, roles, options, meters, account), cells)
+    _check_sigma(table, roles, channels)
     row, position = np.nonzero(numbers >= 0)
     channel, values = numbers[row, position], cells[row, position]
     _describe(table, roles, np.isfinite(values).sum(), account)
@@ -109,40 +105,35 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     return Sheet(table.source, channels, readings, timing.is_absolute, "" if also else order)
 
 
-def _data_rows(table: Grid, roles: Roles, moments: list[Moment], account: Account) -> NDArray:
-    """Return the rows that have a time. Any other must be blank, a header, a total or a remark."""
-    times = list(dict.fromkeys(time for m in moments for time in (m.date, m.clock)))
-    timed = np.logical_and.reduce([time.valid for time in times])
-    if timed.all():
-        return np.arange(len(timed))
-    rest = table.take(np.flatnonzero(~timed))
-    made = [c for c in rest.columns if c.header.startswith(ACROSS_VALUE)]
-    columns = rest.columns[:-2] if made else rest.columns
-    filled = sum(np.array([bool(text) for text in c.texts])[c.codes] for c in [*columns, *made])
-    above = {tuple(filter(None, row)) for row in table.preamble}
-    header = set(table.preamble[-1]) if table.preamble else set()
-    last = np.flatnonzero(timed).max(initial=len(timed))
-    remarks = {}
-    for index in np.flatnonzero(~timed)[np.asarray(filled) > 0]:
-        cells = tuple(filter(None, table.row(index)[: len(columns)]))
-        if cells in above or (cells and set(cells) <= header):
+def _void_invalid(table: Grid, roles: Roles, cells: NDArray, account: Account) -> None:
+    """Blank the cells that a status marks. Of several, each is for the column before it."""
+    for column in roles.statuses:
+        void = np.array([bool(words.VOID.search(fold(text))) for text in column.texts])
+        rows, own = void[column.codes], slice(None)
+        if not rows.any():
             continue
-        time = next(time for time in times if not time.valid[index])
-        has_values = any(is_number(value.column.text(index)) for value in roles.values)
-        is_total = any(
-            words.TOTAL.search(fold(c)) and not is_number(c) for c in cells[:3] + cells[-1:]
+        if len(roles.statuses) > 1 and len(roles.values) > 1:
+            before = set(table.columns[: table.columns.index(column)])
+            k = max((k for k, v in enumerate(roles.values) if v.column in before), default=0)
+            own = slice(k, k + 1)
+        detail = f"marked as missing or invalid in column {column.header!r}"
+        account.add(table.source, "skipped", np.isfinite(cells[rows, own]).sum(), detail)
+        cells[rows, own] = np.nan
+
+
+def _check_sigma(table: Grid, roles: Roles, channels: list[Channel]) -> None:
+    """A sigma is in the unit of its value, so it cannot be a percentage or serve several units."""
+    column = roles.single.get("sigma")
+    if not column or not column.sample:
+        return
+    stated, units = meaning_of(column.header).unit, {channel.unit for channel in channels}
+    kinds = {unit.name[0] if unit.name[0] == "v" else unit.exponent for unit in units}
+    is_shared = len(roles.values) > 1 and len(kinds) > 1
+    if is_shared or re.search("%|percent", column.header.lower()) or (stated and {stated} != units):
+        raise table.error(
+            f"column {column.header!r} is not in the unit of every value beside it. Give each "
+            f"sigma in the unit of its reading, or give --columns '{column.header}=ignore'."
         )
-        is_total = is_total and not re.search(r"\d", time.column.text(index))
-        is_remark = len(cells) <= 1 or index > last or any(t.valid[index] for t in times)
-        if not is_total and (has_values or not is_remark):
-            raise refuse_time(table, time, index)
-        remarks[table.rows[index]] = " ".join(cells)
-    if not timed.any():
-        raise table.error("no row holds a reading. Check the export.")
-    for number, text in list(remarks.items())[:1]:
-        detail = f"rows of totals or remarks, such as row {number}: {quoted([text])}"
-        account.add(table.source, "skipped", len(remarks), detail)
-    return np.flatnonzero(timed)
 
 
 def _numbers(
@@ -214,7 +205,7 @@ def _channels(maker: ChannelMaker, cells: NDArray) -> tuple[list[Channel], NDArr
     return list(channels), numbers[groups]
 
 
-def _zone(table: Grid, roles: Roles, options: ReadOptions) -> tuple:
+def _zone(table: Grid, roles: Roles, options: ReadOptions) -> tuple[dt.tzinfo | None, NDArray]:
     """Return the zone of local times, and (rows,) the offsets that a column states, or NONE."""
     zone, offsets = options.zone, np.full(len(table.rows), NONE)
     if column := roles.single.get("zone"):
@@ -225,7 +216,7 @@ def _zone(table: Grid, roles: Roles, options: ReadOptions) -> tuple:
             return zone, np.array(stated, np.int64)[column.codes]
         if zone is None:
             raise table.error(f"the zones in column {column.header!r} are unknown. Give --tz.")
-    for row in table.preamble[: len(table.preamble) - table.header_rows]:
+    for row in table.lines_above:
         line = " ".join(filter(None, row))
         if zone is None and words.ZONE.search(fold(line)):
             name = line.split()[-1]
@@ -244,6 +235,17 @@ def _describe(table: Grid, roles: Roles, count: int, account: Account) -> None:
         parts.append(f"units and registers from {quoted(c.header for c in roles.labels)}")
     if roles.ignored:
         parts.append(f"not used: {quoted((column.header for column in roles.ignored), 10)}")
-    if above := len(table.preamble) - table.header_rows:
+    if above := len(table.lines_above):
         parts.append(f"lines above the header: {above}")
     account.add(table.source, "read", count, "; ".join(parts))
+    for column in filter(holds_numbers, roles.ignored):
+        meaning, name = meaning_of(column.header), quoted([column.header])
+        if meaning.foreign or meaning.names_values:
+            continue
+        if words.MULTIPLIER.search(fold(column.header)):
+            if not all(re.fullmatch(r"1([.,]0*)?", text) for text in column.sample):
+                detail = f"the values are read as they stand, not multiplied by column {name}"
+                account.add(table.source, "warning", count, detail)
+        elif column.has_fractions:
+            detail = f"the numbers in column {name}; if they matter, give it a role with --columns"
+            account.add(table.source, "skipped", len(table.rows), detail)

@@ -35,6 +35,9 @@ _CLOCK = re.compile(
     r"(?<![\d:])(\d\d?)(?:[:h](\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?!\d)|(?= ?[ap]\.?m\b))"
     r" ?(?:([ap])\.? ?m\b\.?|uhr|h\b)?"
 )
+_ISO = re.compile(
+    r"(\d{4}-\d\d-\d\d)[T ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d+))?)?(Z|[+-]0\d:[03]0)?", re.ASCII
+)
 _DOTTED_CLOCK = re.compile(r"(?<=\d{4} )(\d\d?)\.(\d\d)(?:\.(\d\d))?$")
 _COMPACT = re.compile(r"^((?:19|20)\d{6})[t ]?(\d\d)(\d\d)(\d\d)?(?=$|[z+-])")
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?: ?[\[(].*[\])]| [a-z]{3,4})?")
@@ -48,6 +51,7 @@ class Stamp(NamedTuple):
     zone: str  # an offset or an abbreviation, in lower case
 
 
+@lru_cache(maxsize=256)
 def offset_of(zone: str) -> int | None:
     """Return the offset from UTC that a text such as +01:00, -0500 or UTC+1 states."""
     if zone in ("z", "utc", "gmt"):
@@ -62,10 +66,18 @@ def parse_stamp(text: str) -> Stamp | None:
     """Return the date, the clock time, or both; None if the text is neither."""
     if len(text) > 80:
         return None
+    if iso := _ISO.fullmatch(text):  # a short cut for the commonest form
+        midnight, clock = _parse_date(iso[1]), _parse_clock(iso[2], iso[3], iso[4], iso[5], None)
+        return (
+            Stamp(midnight, clock, (iso[6] or "").lower())
+            if midnight and clock is not None
+            else None
+        )
     if not text.isascii():
         text = unicodedata.normalize("NFKD", text.replace("\u2212", "-"))
         text = re.sub("[年月]", "-", re.sub("[\u0300-\u036f]", "", text)).replace("日", " ")
     text = " ".join(text.lower().split())
+    text = re.sub(r"\b0?2[ab]:", "02:", text)  # the repeated hour in German exports
     if text[:8].isdigit():
         text = _COMPACT.sub(lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", text)
     found = _CLOCK.search(text)
@@ -160,7 +172,7 @@ def split_range(text: str) -> tuple[str, str] | None:
     """Return the two ends of a text such as `00:00-00:15` or `2024-05-06 00:00 to 00:15`."""
     if len(text) > 160 or text.count(":") < 2:
         return None
-    for cut in re.finditer(r" (?:to|bis|tot|à|a) |\s*[-–—/]\s*", text, re.IGNORECASE):
+    for cut in re.finditer(r"\s(?:to|bis|tot|à|a)\s|\s*[-–—/]\s*", text, re.IGNORECASE):
         left, right = text[: cut.start()], text[cut.end() :]
         if ":" not in left or ":" not in right:
             continue

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import islice
 
 import numpy as np
@@ -35,13 +35,13 @@ def read_text(
     source: str, raw: bytes, encoding: str | None, known: Collection[str], account: Account
 ) -> Grid:
     """Return the cells of a text file. Names in `known` help to tell its code page."""
+    check_size(source, rows=raw.count(b"\n"))
     text, doubtful = _decode(source, raw, encoding, known, account)
     text = text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\n")
     if not text.strip():
         raise InputError(f"{source}: the file is empty. Export it again.")
     if text.lstrip()[0] in "<{" and re.match(r'\s*(<[?!a-zA-Z][^,;\t]*>|\{\s*")', text[:500]):
         raise InputError(f"{source}: this is XML, HTML or JSON. Export it as CSV, xlsx or parquet.")
-    check_size(source, rows=text.count("\n"))
     try:
         delimiter = _delimiter(text[:_HEAD_BYTES])
         check_size(source, columns=text[:_HEAD_BYTES].partition("\n")[0].count(delimiter) + 1)
@@ -92,7 +92,7 @@ def _decode(
     return text, not names_found(page) and bool(_NOT_WESTERN.search(text))
 
 
-def _rows(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 

@@ -136,7 +136,7 @@ def as_time_columns(column: Column, role: str = "") -> list[TimeColumn]:
     side = {"": side, "time": "", "date": ""}.get(role, role)
     if not sample or not any(re.search(r"\d", text) for text in sample):
         return []
-    if 2 * sum(bool(split_range(text)) for text in sample) > len(sample):
+    if 2 * sum(bool(split_range(text)) for text in sample) >= len(sample):
         halves = [split_range(text) or (text, text) for text in column.texts]
         return [
             found
@@ -167,7 +167,7 @@ def as_time_columns(column: Column, role: str = "") -> list[TimeColumn]:
 
 def _names_a_time(header: str) -> bool:
     """Return whether a header is about time alone, so that bare numbers under it are times."""
-    is_time = words.TIME.search(header) or words.HOURS.search(header) or header == "received"
+    is_time = words.TIME.search(header) or words.HOURS.search(header)
     has_unit = re.search(r"\b[km]?(w|var)h?\b|\bmin", header)
     has_values = any(p.search(header) for p in (words.USE, words.IMPORT, words.EXPORT, words.METER))
     is_value = re.search(r"value|wert|load\b|\b(line|bus|transformer)\b", header)
@@ -207,10 +207,7 @@ def choose_moments(table: Grid, found: list[TimeColumn]) -> dict[str, Moment]:
         sides[""] = unnamed
     moments = {}
     for side, (clock, *others) in sides.items():
-        dates = [clock] if clock in dated else _prefer(dated, lambda t: t.side == side)  # noqa: B023
-        dates = _prefer(_prefer(dates, lambda t: not _is_constant(t)), lambda t: not t.side)
-        if len(dates) == len(sides) == 2:
-            dates = [dates[side == "end"]]
+        dates = [clock] if clock in dated else _dates_of(side, dated, len(sides))
         others = others or [d for d in dates[1:] if d.stamps != dates[0].stamps]
         if others:
             names = quoted(dict.fromkeys(t.column.header for t in (*dates, clock, *others)))
@@ -221,6 +218,14 @@ def choose_moments(table: Grid, found: list[TimeColumn]) -> dict[str, Moment]:
         side = side or (dates[0].side if dates[0].kind == "date" else "")
         moments[side] = Moment(dates[0], clock)
     return moments
+
+
+def _dates_of(side: str, dated: list[TimeColumn], sides: int) -> list[TimeColumn]:
+    """Return the columns that may hold the date of a clock time on this side of the interval."""
+    dates = _prefer(dated, lambda time: time.side == side)
+    if len(dates) == sides == 2:
+        return [dates[side == "end"]]
+    return _prefer(_prefer(dates, lambda time: not _is_constant(time)), lambda time: not time.side)
 
 
 def _prefer(times: list[TimeColumn], test: Callable[[TimeColumn], bool]) -> list[TimeColumn]:
@@ -263,10 +268,10 @@ def choose_date_order(
                 index,
             )
         orders = [order for order in orders if not impossible[order].any()]
-    walls = {order: moments[0].wall(order)[rows] for order in orders}
+    walls = {order: np.array([m.wall(order)[rows] for m in moments]) for order in orders}
     if all(np.array_equal(walls[order], walls[orders[0]]) for order in orders):
         return orders
-    nights = {order: _nights_run_through(wall, moments[0]) for order, wall in walls.items()}
+    nights = {order: _nights_run_through(wall[0], moments[0]) for order, wall in walls.items()}
     orders = [order for order in orders if nights[order] == max(nights.values())]
     reason = "the readings run on through midnight"
     if len(orders) > 1 and not re.search(r"\d-\d+-\d", example):
@@ -277,7 +282,8 @@ def choose_date_order(
         detail = f"dates such as {example!r} are {orders[0]}, as {reason}; see --date-order"
         account.add(table.source, "converted", len(rows), detail)
         return orders
-    index = rows[np.argmax(walls[orders[0]] != walls[orders[-1]])]
+    which, row = np.argwhere(walls[orders[0]] != walls[orders[-1]])[0]
+    date, index = moments[which].date, rows[row]
     readings = " or ".join(
         f"{np.datetime64(int(date.midnights(order)[index]), 'us').astype('M8[D]')} "
         f"(--date-order {order})"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.channels import Channel
@@ -10,6 +11,7 @@ from dsse_lib.readings.files.stamps import HOUR
 from dsse_lib.readings.options import ReadOptions
 
 _COUNTER_RATIO = 200  # a counter's reading is at least this many times its usual advance
+_LABELLED_RATIO = 10  # or this many, if its label calls it a counter
 _COUNTER_KWH = 100
 
 
@@ -43,6 +45,30 @@ def to_table_units(
     )
 
 
+def _is_counter(table: Grid, channel: Channel, values: NDArray, row: int, account: Account) -> bool:
+    """Return whether a label and the values agree on a counter; ask if only one of them says so."""
+    advance = np.diff(values)
+    resets = max(len(advance) // 20, len(advance) >= 5)
+    if not len(advance) or (advance < 0).sum() > resets:
+        return False
+    name = quoted([channel.meter or channel.element])
+    level, step = np.median(values), advance[advance >= 0].mean()
+    is_long = len(values) >= 24 and (advance > 0).mean() > 0.5
+    if channel.cumulative and (is_long or level > _LABELLED_RATIO * step):
+        return True
+    is_high = values.min() * 10.0**channel.unit.exponent >= _COUNTER_KWH
+    is_slow = len(values) > 2 and step > 0 and level > _COUNTER_RATIO * step
+    if (channel.cumulative and step > 0 and (advance >= 0).all()) or (is_high and is_slow):
+        raise table.error(
+            f"the energy of {name} only ever rises, like a cumulative counter. Give --energy "
+            "cumulative if it is one, or --energy interval if each value is that of one interval.",
+            row,
+        )
+    detail = f"the energy of {name} hardly ever falls; see --energy cumulative"
+    account.add(table.source, "warning", len(values) * is_long, detail)
+    return False
+
+
 def _without_counters(
     table: Grid,
     channels: list[Channel],
@@ -62,24 +88,7 @@ def _without_counters(
         own = own[np.argsort(time[own], kind="stable")]
         own = own[np.r_[True, (np.diff(time[own]) != 0) | (np.diff(value[own]) != 0)]]
         advance, rows = np.diff(value[own]), readings["row"].to_numpy()[own]
-        rises = len(own) > 1 and (advance >= 0).mean() > 0.95
-        if not (options.energy or (channel.cumulative and rises)):
-            is_high = value[own].min() * 10.0**channel.unit.exponent >= _COUNTER_KWH
-            is_slow = (
-                rises
-                and advance.any()
-                and np.median(value[own]) > _COUNTER_RATIO * advance[advance >= 0].mean()
-            )
-            if is_high and is_slow and len(own) > 2:
-                raise table.error(
-                    f"the energy of {quoted([channel.meter or channel.element])} only ever rises, "
-                    "like a cumulative counter. Give --energy cumulative if it is one, or "
-                    "--energy interval if each value is the energy of one interval.",
-                    rows[0],
-                )
-            if rises and len(own) >= 24 and (advance > 0).mean() > 0.5:
-                detail = f"the energy of {quoted([channel.meter or channel.element])} never falls; "
-                account.add(table.source, "warning", len(own), detail + "see --energy cumulative")
+        if not (options.energy or _is_counter(table, channel, value[own], rows[0], account)):
             continue
         for index in rows[1:][np.diff(time[own]) == 0][:1]:
             raise table.error(

@@ -8,6 +8,8 @@ import re
 import unicodedata
 from functools import lru_cache
 
+Words = re.Pattern[str]
+
 
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
@@ -37,7 +39,7 @@ _SPELLINGS = [
 ]
 
 
-def _any_of(words: str) -> re.Pattern[str]:
+def _any_of(words: str) -> Words:
     options = [word.replace("*", r"\w*").replace("_", " ") for word in words.split()]
     return re.compile(rf"\b(?:{'|'.join(options)})\b")
 
@@ -49,15 +51,19 @@ TIME = _any_of(
 )
 START = _any_of(
     "start* begin* *beginn from von vanaf debut desde inicio inizio dalle fra fran alku* poczat* "
-    "начало ^van van$ ^ab ab$ ^od od$"
+    "начало ^du ^de_heure ^van van$ ^ab ab$ ^od od$"
 )
 END = _any_of(
     "end ending ended enddat* endtime endzeit* enduhrzeit *ende until till bis eind* fin fine "
-    "hasta fim alle til loppu* slut* stop koniec конец ^to to$ ^tot tot$ ^do$"
+    "hasta fim alle til loppu* slut* stop koniec конец ^au ^a_heure ^to to$ ^tot tot$ ^do$"
 )
 RECEIVED = _any_of("receiv* receipt arriv* empfang* eingang* ontvang* recu reception recibid*")
 BOOKKEEPING = _any_of("revis* updat* creat* modif* insert* export* download* publish* bill*")
 HOURS = _any_of("hour hr he hora heure stunde uur ora godzina tunti")
+YEAR = _any_of("year yyyy jahr jaar annee ano anno")
+MONTH = _any_of("month monat maand mois mes mese")
+DAY = _any_of("day tag dag jour dia giorno")
+MINUTE = _any_of("minute minuut minuto")
 PERIOD = _any_of("period* interval* slot hh sp")
 DURATION = _any_of(
     "duration dauer duur duree duracion durata pas resolution resoluutio granularity ^minutes$ "
@@ -77,7 +83,12 @@ METER = _any_of(
 )
 IDENTIFIER = _any_of("id identif* account* customer* client* kunde* anlage* site premise* nr no")
 PHASE = _any_of("phase phases fase faza fas vaihe ph фаза")
-SIGMA = _any_of("sigma std stdev stddev standard_deviation standardabweichung uncertainty")
+SIGMA = _any_of(
+    "sigma σ std stdev stddev standard_deviation *abweichung *afwijking ecart_type desviacion "
+    "desvio deviazione odchylenie uncertainty *unsicherheit onzekerheid incerti*"
+)
+POWER = _any_of("power energ* *leistung vermogen puissance potencia potenza")
+MULTIPLIER = _any_of("multipl* scale scaling factor *faktor ct_ratio sign share weight")
 VALUE = _any_of(
     "value* val *wert* waarde valeur valor valore wartosc hodnota arvo varde verdi volume volumen "
     "*menge maara quantity quantite amount reading* read energ* power *leistung vermogen puissance "
@@ -89,7 +100,7 @@ REGISTER = _any_of(
     "obis* quantity measure* measurand messgr* grandeur variable parameter metric con_gen"
 )
 STATUS = _any_of("*status* statut estado stato state *qualit* kwaliteit flag* valid* laatu")
-VOID = _any_of("invalid missing no_data faulty error ungultig fehlend fehlt ongeldig manquant*")
+VOID = _any_of("invalid missing no_data faulty ^error ungultig fehlend fehlt ongeldig manquant*")
 REMARK = _any_of(
     "note* comment* remark* descri* omschrijving bemerkung* name naam nom nombre address adres* "
     "plan rate"
@@ -100,7 +111,7 @@ TOTAL = _any_of(
 NOT_A_READING = _any_of(
     "*cost* *kosten* cout* *price* *preis* prijs prix precio prezzo charges eur usd gbp pence "
     "cents temp temperat* lampotila humidity weather co2 carbon frequen* hz pf power_factor "
-    "cos_phi cosphi apparent schein* kva kvah mva thd gas gaz water m3 therms? ccf "
+    "cos_phi cosphi apparent schein* kva kvah mva gw gwh thd gas gaz water m3 therms? ccf "
     r"max maxim* (?<!\d\s)min minim* autocons* self_consum* eigen* forecast* percent*"
 )
 
@@ -120,20 +131,21 @@ USE = _any_of(
 )
 NET = _any_of("net netto saldo balance")
 # Words whose direction depends on the word they come with: (import, export).
-PAIRS = (("ai", "ae"), ("ae", "as"), ("ri", "re"), ("bezug", "lieferung"), ("in", "out"))
+_PAIRS = "ai/ae ae/as ri/re bezug/lieferung in/out del/rec d/r e1/b1 gc/gg"
+PAIRS = [pair.split("/") for pair in _PAIRS.split()]
 TARIFF = _any_of(
     r"day night dag nacht tag jour nuit peak offpeak shoulder t\d f[123] ht nt hp hc hochtarif "
-    r"niedertarif normaal dal piek laag hoog high low controlled general (?:tarif*|rate)_?\d"
+    r"niedertarif normaal dal piek laag hoog high low controlled general cl gc (?:tarif*|rate)_?\d"
 )
 CUMULATIVE = _any_of(
     "cumul* kumul* accumul* *stand *standen index odometer counter lifetime register_read* "
-    "meter_read* lectura lettura"
+    "meter_read* lectura lettura import_register export_register"
 )
 REACTIVE = _any_of("reacti* reakti* blind* reattiv* reativ* bierna")
 VOLTAGE = _any_of("voltage* spannung* spanning tension* tensao napiecie напряжение")
 CURRENT = _any_of("current courant corriente corrente stromstarke amps? amperes? ток")
 FILLER = _any_of(
-    "active wirk* real in en of the avg average mean total interval n p q u i e vm va angle "
+    "active act wirk* real in en of the avg average mean total interval n p q u i e vm va angle "
     "magnitude meter zahler"
 )
 
