@@ -107,9 +107,6 @@ class Script:
             except InputError as error:
                 raise _LocatedError(f"{path}, line {number}: {error}") from None
             except self.engine.DSSException as error:
-                if error.args[0] == _DEFINED_TWICE:  # only a warning: the second edits the first
-                    self.defined_twice.append(split(line)[1][1].strip("\"'").lower())
-                    continue
                 cause = " ".join(str(error.args[-1]).split())[:400]
                 raise _LocatedError(
                     f"{path}, line {number}: OpenDSS cannot run `{line[:80]}`: {cause} "
@@ -129,8 +126,19 @@ class Script:
             return False
         return True
 
+    def _send(self, command: str) -> None:
+        try:
+            self.engine.Text.Command(command)
+        except self.engine.DSSException as error:
+            if error.args[0] != _DEFINED_TWICE:
+                raise
+            # On Windows this is only a warning, and the second definition edits the first.
+            definition = command.split(maxsplit=1)[1]
+            self.defined_twice.append(unquote(split(definition)[0][1]).lower())
+            self.engine.Text.Command(f"edit {definition}")
+
     def _run_line(self, line: str) -> None:
-        send = self.engine.Text.Command
+        send = self._send
         if _PLAIN_LINE.match(line):
             return send(line)
         parameters = split(re.sub(r"^~", "~ ", line))
@@ -257,7 +265,7 @@ class Script:
             )
             if not writes and (located := self._with_full_path(kind, name, value)) is not None:
                 kept.append((name, located))
-        self.engine.Text.Command(f"{start} {join(kept)}")
+        self._send(f"{start} {join(kept)}")
 
     def _with_full_path(self, kind: str, name: str, value: str) -> str | None:
         """Return the value with the file that it names located, or None to leave it out."""

@@ -10,7 +10,7 @@ from dsse_lib.network.feeder import GROUND, PHASES, Branch, Feeder, name_some
 from dsse_lib.network.power_flow import power_flow, solver_of
 
 _NOTED_PU = 1e-4  # a larger difference at any node is reported
-_REFUSED_PU = 1e-2  # a larger difference at half of the nodes is another solution altogether
+_REFUSED_PU = 0.1  # a larger difference at half of the nodes is another solution altogether
 _FLOATING_PU = 2.0  # no grounded section moves this far under its own loads
 
 

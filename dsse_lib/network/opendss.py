@@ -137,6 +137,11 @@ def _source(engine: Any, node_of: NDArray, path: Path) -> Source:
         impedances.append(impedance)
     if not nodes:
         raise InputError(f"{path}: every voltage source is disabled. Enable one.")
+    if np.abs(np.concatenate(volts)).max() < 1e-3:
+        raise InputError(
+            f"{path}: the source gives no voltage. Check its BasekV and pu, and put "
+            "`Set DefaultBaseFrequency` before `New Circuit`."
+        )
     return Source(np.array(nodes), np.concatenate(volts), block_diag(*impedances))
 
 
