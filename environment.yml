@@ -27,7 +27,7 @@ dependencies:
   - pyarrow>=16
   - pygments>=2.17
   - rich>=13.7
-  - scikit-learn>=1.5
+  - scikit-learn>=1.7
   - scipy>=1.13
   - threadpoolctl>=3.5
   - typer>=0.16

@@ -3,13 +3,15 @@
 import logging
 import sys
 import warnings
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
+from dsse_lib.commands.estimate import estimate
+from dsse_lib.commands.example import example
+from dsse_lib.commands.fleet import fleet
 from dsse_lib.commands.lab import lab
+from dsse_lib.commands.readings import readings
 from dsse_lib.commands.run import RunCommand, run
 from dsse_lib.errors import InputError
 
@@ -22,9 +24,8 @@ app = typer.Typer(
 )
 app.command(cls=RunCommand)(run)
 app.command(context_settings={"ignore_unknown_options": True})(lab)
-for _name in ("estimate", "readings", "fleet", "example"):
-    if find_spec(f"dsse_lib.commands.{_name}"):
-        app.command()(getattr(import_module(f"dsse_lib.commands.{_name}"), _name))
+for _command in (estimate, readings, fleet, example):
+    app.command()(_command)
 
 
 def _print_version(asked: bool) -> None:

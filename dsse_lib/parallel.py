@@ -56,11 +56,18 @@ def sweep_lazily(
     if not tasks:
         return
     if scheduler:
-        with cluster_client(scheduler) as client, parallel_config("dask", client=client):
-            yield from Parallel(n_jobs=-1, batch_size=1, return_as="generator")(tasks)
+        with cluster_client(scheduler) as client:
+            with parallel_config("dask", client=client) as config:
+                # Told of a single worker, joblib would compute in this process instead. Handed
+                # every case at once, the scheduler also uses workers that join later.
+                config["backend"].effective_n_jobs = lambda n_jobs: len(tasks) + 1
+                pool = Parallel(n_jobs=-1, batch_size=1, return_as="generator")
+            yield from pool(tasks)
     else:
-        workers = min(local_jobs(jobs), len(tasks))
-        yield from Parallel(n_jobs=workers, return_as="generator")(tasks)
+        # By default joblib makes large arrays read-only, but only with more than one job.
+        with parallel_config("loky", inner_max_num_threads=1, max_nbytes=None):
+            pool = Parallel(n_jobs=min(local_jobs(jobs), len(tasks)), return_as="generator")
+        yield from pool(tasks)
 
 
 def local_jobs(jobs: int | None = None) -> int:

@@ -54,14 +54,17 @@ def execute(
     notebook.cells = [cell for cell in notebook.cells if not tagged(cell, "injected-parameters")]
     total = sum(cell.cell_type == "code" for cell in notebook.cells)
     started: list[str] = []
-    place = "before its first cell"
+    place, section = "before its first cell", ""
 
     def cell_starts(cell: NotebookNode, cell_index: int) -> None:
-        nonlocal place
-        if cell.cell_type == "code" and not tagged(cell, "injected-parameters"):
+        nonlocal place, section
+        if cell.cell_type == "markdown":
+            for heading in re.findall(r"^##+ (.+)", cell.source, re.MULTILINE):
+                section = f", under {heading!r}"
+        elif cell.cell_type == "code" and not tagged(cell, "injected-parameters"):
             on_progress(len(started) / total)
             started.append(cell.source)
-            place = f"in code cell {len(started)} (In [{len(started)}])"
+            place = f"in code cell {len(started)}{section}"
 
     def failure(kind: str, cause: str, traceback: str = "") -> NotebookError:
         detail = traceback or "".join(started[-1:])
@@ -101,7 +104,8 @@ def _frames(traceback: list[str]) -> str:
     """Return the cell's own lines and the place that raised, without colours."""
     frames = [re.sub(r"\x1b\[[0-9;]*m", "", entry).rstrip() for entry in traceback]
     frames = [frame for frame in frames if frame.lstrip().startswith(("Cell", "File"))]
-    return "\n".join(frames[:1] + frames[1:][-1:])
+    # The kernel's numbers count papermill's own cell, so they are not those in the user's file.
+    return re.sub(r"Cell In\[\d+\], line", "Line", "\n".join(frames[:1] + frames[1:][-1:]))
 
 
 class _OwnKernel(KernelManager):

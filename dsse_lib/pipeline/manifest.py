@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import math
 import platform
 import re
 import shutil
@@ -44,6 +45,8 @@ def describe(job: Job) -> dict[str, Any]:
     def portable(name: str, value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [portable(name, item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return str(value)  # JSON has no infinity
         if isinstance(value, str) and _is_file(value):
             inputs[f"{name}: {Path(value).name}"] = _sha256(Path(value))
         return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
@@ -89,7 +92,8 @@ def _merge_claims(entries: dict[str, Any], out: Path, draft: Path) -> None:
         for relative in entry["outputs"]:
             if Path(relative).name == "claims.csv" and (out / relative).exists():
                 with (out / relative).open(newline="", encoding="utf-8") as file:
-                    rows += [claim | {"notebook": name} for claim in csv.DictReader(file)]
+                    origin = {"notebook": name, "profile": entry.get("profile")}
+                    rows += [claim | origin for claim in csv.DictReader(file)]
     if not rows:
         (out / draft.name).unlink(missing_ok=True)
         return

@@ -15,7 +15,6 @@ from pygments.formatters import HtmlFormatter
 from dsse_lib.pipeline.notebook_files import read_notebook
 
 _TEMPLATES = Path(__file__).with_name("templates")
-_MATHJAX_PARTS = ("MathJax.js", "LICENSE", "config", "extensions", "fonts", "jax")
 
 
 def write_pages(notebook_folder: Path, site: Path) -> Path:
@@ -79,10 +78,6 @@ def _relinked(html: str, names: set[str]) -> str:
 def _copy_mathjax(target: Path) -> None:
     package = find_spec("jupyter_server_mathjax")
     assert package and package.origin
-    target.mkdir(exist_ok=True)
-    for part in _MATHJAX_PARTS:
-        source = Path(package.origin).with_name("static") / part
-        if source.is_dir():
-            shutil.copytree(source, target / part, dirs_exist_ok=True)
-        else:
-            shutil.copyfile(source, target / part)
+    unused = shutil.ignore_patterns("a11y", "localization", "SVG")
+    source = Path(package.origin).with_name("static")
+    shutil.copytree(source, target, ignore=unused, dirs_exist_ok=True)

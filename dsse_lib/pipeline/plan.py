@@ -58,7 +58,7 @@ def plan(
             overrides = _read_toml(file)
             _refuse_unknown(overrides, defaults[path], path.stem, f"{file}: ")
         for name in filter(defaults[path].__contains__, texts):
-            overrides[name] = _parse(name, texts[name], defaults[path][name])
+            overrides[name] = _as_lists(_parse(name, texts[name], defaults[path][name]))
         alone = path.stem in schedule.get("alone", [])
         jobs.append(Job(path, profile, defaults[path], overrides, alone))
     rank = {name: k for k, name in enumerate(schedule.get("longest_first", []))}
@@ -109,7 +109,7 @@ def _parse(name: str, text: str, default: Any) -> Any:
         if not isinstance(value, list | tuple):
             value = [part.strip() for part in text.strip("[]()").split(",")]
         elif not all(isinstance(item, str | int | float) for item in value):
-            return list(value)
+            return value
         if len({type(item) for item in default} - {int}) > 1:
             return [_literal(str(item)) for item in value]
         return [_parse(name, str(item), default[0] if default else None) for item in value]
@@ -123,6 +123,13 @@ def _parse(name: str, text: str, default: Any) -> Any:
     if not fits:
         raise InputError(f"-p {name} {text}: {name} takes {kind}, such as {default!r}.")
     return value
+
+
+def _as_lists(value: Any) -> Any:
+    """Papermill would turn a tuple into a string."""
+    if isinstance(value, dict):
+        return {key: _as_lists(item) for key, item in value.items()}
+    return [_as_lists(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _literal(text: str) -> Any:

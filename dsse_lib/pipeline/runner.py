@@ -15,6 +15,7 @@ from nbformat import NotebookNode
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from dsse_lib.errors import InputError
 from dsse_lib.parallel import JOBS_VARIABLE, SCHEDULER_VARIABLE
 from dsse_lib.pipeline.execute import NotebookError, execute
 from dsse_lib.pipeline.manifest import describe, publish, read_manifest
@@ -38,6 +39,8 @@ def run_notebooks(jobs: Sequence[Job], out: Path, limits: Limits) -> list[str]:
 
     Each writes to a folder of its own, whose files move to `out` only when it has succeeded.
     """
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is not a folder, so no results can go there. Change --out.")
     read_manifest(out)  # refuses a foreign one now, not after the work
     out.mkdir(parents=True, exist_ok=True)
     descriptions = {job.name: describe(job) for job in jobs}
@@ -51,7 +54,7 @@ def run_notebooks(jobs: Sequence[Job], out: Path, limits: Limits) -> list[str]:
         def keep(job: Job, notebook: NotebookNode) -> None:
             staged = Path(staging, job.name)
             publish(job.name, descriptions[job.name], staged, out)
-            _show_parameters(notebook, job)
+            _show_parameters(notebook, job, descriptions[job.name]["parameters"])
             (out / EXECUTED).mkdir(exist_ok=True)
             write_clean(notebook, out / EXECUTED / job.path.name)
 
@@ -68,11 +71,11 @@ def refresh_notebooks(jobs: Sequence[Job], limits: Limits) -> list[str]:
     )
 
 
-def _show_parameters(notebook: NotebookNode, job: Job) -> None:
-    """Rewrite papermill's cell without the staging folder, which will be gone."""
+def _show_parameters(notebook: NotebookNode, job: Job, portable: dict[str, Any]) -> None:
+    """Rewrite papermill's cell without this machine's folders, since the pages get passed on."""
     for cell in notebook.cells:
         if tagged(cell, "injected-parameters"):
-            lines = [f"{name} = {value!r}" for name, value in job.overrides.items()]
+            lines = [f"{name} = {portable[name]!r}" for name in job.overrides]
             cell.source = "\n".join([f"# Set by this run, with the {job.profile} profile", *lines])
 
 
@@ -141,9 +144,13 @@ def _run_all(
 
 @contextmanager
 def _ending_like_ctrl_c() -> Iterator[None]:
-    """Make SIGTERM end the kernels and remove the staging folder too."""
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Make a kill, or a closed terminal, end the kernels and remove the staging folder too."""
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    heeded = [ending for ending in endings if signal.getsignal(ending) == signal.SIG_DFL]
+    for ending in heeded:
+        signal.signal(ending, signal.default_int_handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        for ending in heeded:
+            signal.signal(ending, signal.SIG_DFL)

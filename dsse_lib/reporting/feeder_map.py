@@ -61,14 +61,15 @@ def draw_feeder(
         shown = shown[np.argsort(-by_bus[shown] if reduce == "min" else by_bus[shown])]
         norm = (LogNorm if log and len(shown) else Normalize)(vmin, vmax)
         size = float(np.clip(2800 / len(buses), 3, 45))
-        dots = ax.scatter(*xy[shown].T, c=by_bus[shown], s=size, cmap=cmap, norm=norm, lw=0)
+        x, y = xy[shown].T
+        dots = ax.scatter(x, y, c=by_bus[shown], s=size, cmap=cmap, norm=norm, lw=0)
         if label is not None:
             ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
 
     def position(places: Iterable[str]) -> NDArray:
         return xy[bus_of_node[_nodes_of(feeder, places)]]
 
-    handles = [ax.scatter(*xy[source], marker="s", s=45, color="black", zorder=3)]
+    handles = [ax.scatter(xy[source, 0], xy[source, 1], marker="s", s=45, color="black", zorder=3)]
     for places, (marker, edge) in zip((marks or {}).values(), cycle(_MARKS)):
         x, y = position(places).T
         handles.append(ax.scatter(x, y, marker=marker, s=70, fc="none", ec=edge, lw=1.4, zorder=4))
@@ -160,7 +161,7 @@ def _tree_layout(order: NDArray, parent: NDArray) -> NDArray:
     """Depth runs to the right, and each subtree has a band as tall as its number of ends."""
     ends = np.zeros(len(parent))
     for bus in order[::-1]:
-        ends[bus] = max(ends[bus], 1)
+        ends[bus] = ends[bus] or 1
         ends[parent[bus]] += ends[bus]
     xy, next_free = np.zeros((len(parent), 2)), np.zeros(len(parent))
     for bus in order:

@@ -3,6 +3,7 @@
 import re
 
 import matplotlib as mpl
+from matplotlib.rcsetup import cycler
 
 from dsse_lib.errors import InputError, did_you_mean
 
@@ -63,7 +64,7 @@ def use_style() -> None:
             "axes.axisbelow": True,
             "axes.formatter.useoffset": False,
             "axes.grid": True,
-            "axes.prop_cycle": mpl.rcsetup.cycler(color=cycle),
+            "axes.prop_cycle": cycler(color=cycle),
             "axes.spines.right": False,
             "axes.spines.top": False,
             "axes.titlelocation": "left",

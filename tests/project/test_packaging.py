@@ -1,0 +1,86 @@
+"""The project's files agree with each other, and the wheel carries what a user needs."""
+
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[2]
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+PROJECT = PYPROJECT["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+LOCK = (ROOT / "requirements.lock").read_text("utf-8").splitlines()
+
+
+def ranges(lines):
+    return {canonicalize_name(r.name): r.specifier for r in map(Requirement, lines)}
+
+
+def test_the_conda_environment_agrees_with_pyproject():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
+    *from_pip, project = pip["pip"]
+    python = f"python{PROJECT['requires-python']}"
+    assert ranges([*conda, *from_pip]) == ranges([python, "pip", *PROJECT["dependencies"]])
+    assert project == f"-e .[{','.join(EXTRAS)}]"
+
+
+def test_the_lock_holds_only_names_versions_and_markers():
+    assert [line for line in LOCK if not re.fullmatch(r"[\w.-]+==[\w.]+( ; [^:/@]+)?", line)] == []
+
+
+@pytest.mark.parametrize("python", ["3.11.0", "3.11.9", "3.12.1", "3.13.0", "3.14.0"])
+@pytest.mark.parametrize("system", ["linux", "darwin", "win32"])
+def test_the_lock_pins_each_requirement_once_and_within_its_range(python, system):
+    machine = {"python_full_version": python, "sys_platform": system}
+    machine["os_name"] = "nt" if system == "win32" else "posix"
+    pins = [r for r in map(Requirement, LOCK) if not r.marker or r.marker.evaluate(machine)]
+    versions = {pin.name: str(pin.specifier).removeprefix("==") for pin in pins}
+    assert len(versions) == len(pins)
+    wanted = PROJECT["dependencies"] + EXTRAS["cluster"] + EXTRAS["test"]
+    for name, allowed in ranges(wanted + PYPROJECT["build-system"]["requires"]).items():
+        assert versions[name] in allowed, "run `make lock`"
+    assert ("pywinpty" in versions) == (system == "win32")
+
+
+def test_the_citation_has_the_version_and_licence_of_the_package():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    cited = citation["title"], citation["version"], citation["license"]
+    assert cited == (PROJECT["name"], PROJECT["version"], PROJECT["license"])
+
+
+def test_the_version_option(dsse):
+    assert dsse("--version").out == f"dsse-compendium {metadata.version('dsse-compendium')}\n"
+
+
+def test_the_wheel_carries_the_notebooks_and_data_and_finds_them(tmp_path):
+    pytest.importorskip("hatchling", reason="the test extra is not installed")
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (file,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(file) as wheel:
+        names = set(wheel.namelist())
+        wheel.extractall(tmp_path / "site")
+
+    def found(*patterns):
+        files = (path for pattern in patterns for path in ROOT.glob(pattern) if path.is_file())
+        return {path.relative_to(ROOT).as_posix() for path in files if path.suffix != ".pyc"}
+
+    bundled = found("data/**/*", "notebooks/*.*", "notebooks/paper/*.toml")
+    expected = found("dsse_lib/**/*") | {f"dsse_lib/_bundled/{name}" for name in bundled}
+    assert {name for name in names if ".dist-info/" not in name} == expected
+    assert sum((ROOT / name).stat().st_size for name in found("data/**/*")) < 15e6
+
+    # `python -c` looks in its folder first, so this imports the unpacked wheel.
+    code = "from dsse_lib import resources as r; print(r.IN_CHECKOUT, r.NOTEBOOK_DIR.parents[2])"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path / "site", text=True
+    )
+    assert printed.strip() == f"False {(tmp_path / 'site').resolve()}"
