@@ -98,7 +98,8 @@ class Converter:
     def _name_elements(self) -> None:
         """Call each element by its name where that is unique, and by its index as well."""
         taken: set[str] = set()
-        others, clashes = {}, []
+        others: dict[str, str] = {}
+        clashes = []
         for table, kind in CLASSES.items():
             given = self.net[table]["name"]
             labels = given.astype(str).str.strip().str.lower().where(given.notna(), "")

@@ -1,6 +1,7 @@
 """The batched three-phase AC power flow: the fixed-point (Z-bus) iteration."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.network.feeder import GROUND, Feeder
+from dsse_lib.network.reduction import Reduction
 
 DENSE_ENTRIES = 1_000_000  # up to this many nodes times injections, dense products are faster
 _ENTRIES_AT_ONCE = 30_000  # steps times injections that are iterated together, to stay in cache
@@ -78,7 +80,11 @@ class Solver:
         """Return the voltages (..., L) across the injections for their currents (..., L)."""
         if self.dense:
             return self.no_load_across_pu - current @ self._drop_across
-        return (self.incidence @ self.voltages(current).T).T + self.unsupplied
+        return self.no_load_across_pu - self._reduction.drop(current)
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        return Reduction(self.matrix, self.drive, self.incidence)
 
     def solve(
         self,
@@ -122,7 +128,7 @@ class Solver:
         last = before_last = np.inf
         for _ in range(limit):
             previous, across = across, self.across(np.conj(demand_kva / across))
-            change = np.abs(across - previous)
+            change = np.abs(np.subtract(across, previous, order="C").view(float))  # of each part
             largest = np.maximum.reduce(change, None, initial=0.0)
             if largest < tolerance_pu or before_last <= largest < _ROUNDING_PU:
                 return self.voltages(np.conj(demand_kva / across))

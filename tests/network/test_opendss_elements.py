@@ -1,10 +1,13 @@
 """Each kind of element and connection that OpenDSS models hold, against OpenDSS itself."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dss_reference import BASES, CONSTANT_POWER, gap_pu, solved, write
 
 import dsse_lib as dsse
+from dsse_lib.network import power_flow
 from dsse_lib.resources import DATA_DIR
 
 STEP_DOWN = "new transformer.t buses=[m lv] kvs=[12.47 0.48] kvas=[750 750] xhl=5 %r=0.6 "
@@ -161,12 +164,14 @@ CIRCUITS = {
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_nominal_state_matches_opendss(name, tmp_path):
+def test_nominal_state_matches_opendss(name, tmp_path, monkeypatch):
     (tmp_path / "shape.csv").write_text("500\n900\n700\n")
     path = write(tmp_path, CIRCUITS[name])
     feeder, engine = dsse.load_feeder(path), solved(path)
     assert gap_pu(feeder, engine) < 1e-6
     assert not any("differ" in note for note in feeder.notes)
+    monkeypatch.setattr(power_flow, "DENSE_ENTRIES", -1)  # the path of large feeders
+    assert gap_pu(replace(feeder), engine) < 1e-6
     if "missing phase" not in name and "star point" not in name:
         dead_pu = np.array(engine.Circuit.AllBusMagPu())[~feeder.live]
         assert dead_pu.max(initial=0) < 0.1  # OpenDSS lets a dead phase follow its neutral
