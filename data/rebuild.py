@@ -34,7 +34,7 @@ PINNED = {
     ),
     "py-dss-interface==2.0.4": (
         "py-dss-interface-2.0.4.tar.gz",
-        "TODO",
+        "06b5a72a5728f68ace9c94f7dfecd217aeebe62609683652a2fcbd7ad89a462d",
     ),
 }
 

@@ -64,30 +64,34 @@ class LoadVar:
 
     def fit(self) -> Var:
         """Learn from the steps read since the last fit, and return the VAR in kW and kvar."""
-        new = self._filled(np.array(self._new)) / self.scale
+        unread, following = ~self._was_read, self._following()
+        # Before its first reading a power is taken to have had that value.
+        new = pd.DataFrame(np.array(self._new)).bfill().fillna(0).to_numpy(copy=True)
+        new[:, unread] = np.where(following.any(axis=1), new @ following.T, self._nominal[unread])
+        new /= self.scale
         for previous, current in pairwise([*self._samples[-1:], *new]):
             self._learner.update(previous, current)
-        self._samples = np.vstack([self._samples[-_NOISE_WINDOW:], new])
-        self._new = []
+        self._samples, self._new = np.vstack([self._samples[-_NOISE_WINDOW:], new]), []
+
         model = self._learner.model(self._samples)
         typical = np.median(model.noise.diagonal()[self._was_read])
-        extra = np.where(self._was_read, 0, typical) + self._drift**2 + _LEAST_SPREAD**2
-        return Var(
-            model.transition * np.outer(self.scale, 1 / self.scale),
-            (model.noise + np.diag(extra)) * np.outer(self.scale, self.scale),
-        )
+        own = typical * unread + self._drift**2 + _LEAST_SPREAD**2
+        noise = (model.noise + np.diag(own)) * np.outer(self.scale, self.scale)
+        passed_on = following * (self._drift * self.scale) ** 2  # followers share the drift too
+        noise[unread] += passed_on
+        noise[:, unread] += passed_on.T
+        noise[np.ix_(unread, unread)] += passed_on @ following.T
+        return Var(model.transition * np.outer(self.scale, 1 / self.scale), noise)
 
-    def _filled(self, samples: NDArray) -> NDArray:
-        """Fill the steps before a power's first reading with it, and the powers never read."""
-        samples = pd.DataFrame(samples).bfill().to_numpy(copy=True)
-        level, half = np.ones(len(samples)), len(self.scale) // 2
-        for part in (np.arange(half), np.arange(half, 2 * half)):  # q follows p if none is read
-            loads, unread = (
-                part[(self._was_read & self._is_load)[part]],
-                part[~self._was_read[part]],
-            )
-            if self._nominal[loads].sum() > 0:
-                level = samples[:, loads].sum(axis=1) / self._nominal[loads].sum()
-            following = np.where(self._is_load[unread], level[:, None], 1)
-            samples[:, unread] = following * self._nominal[unread]
-        return samples
+    def _following(self) -> NDArray:
+        """Return the matrix (unread, 2L) that gives the loads never read from the others."""
+        unread = np.flatnonzero(~self._was_read)
+        is_q = np.arange(len(self.scale)) >= len(self.scale) // 2
+        following, weights = np.zeros((len(unread), len(self.scale))), np.zeros(len(self.scale))
+        for part in (~is_q, is_q):  # q follows p if no q is read
+            leaders = part & self._was_read & self._is_load
+            if self._nominal[leaders].sum() > 0:
+                weights = leaders / self._nominal[leaders].sum()
+            rows = (part & self._is_load)[unread]
+            following[rows] = np.outer(self._nominal[unread[rows]], weights)
+        return following

@@ -1,7 +1,7 @@
 """Measured load and sun, a day at a time at one-minute steps. data/README.md credits the data."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +38,7 @@ def house_days(pool: str = "all", profile_file: str | Path = "") -> HouseDays:
     times a constant, so that every load keeps its nominal power factor.
     """
     if profile_file:
-        days = HouseDays(*read_days(profile_file))
+        days = _own_days(profile_file)
         block = np.arange(len(days.dates))
     else:
         days = _bundled_house_days()
@@ -54,7 +54,7 @@ def sun_days(pool: str = "all", sun_file: str | Path = "") -> NDArray:
     pool is the second, and "reporting" the other two. A user's own file is in both pools.
     """
     if sun_file:
-        output = read_days(sun_file)[1].clip(min=0)
+        output = _own_days(sun_file).p_kw.clip(min=0)
     else:
         output = pd.read_csv(DATA_DIR / "sun.csv", index_col="minute").to_numpy().T
         output = output[_in_pool(pool, tuning=np.array([False, True, False]))]
@@ -69,6 +69,20 @@ def _in_pool(pool: str, tuning: NDArray) -> NDArray:
     if pool not in pools:
         raise InputError(f"There is no pool {pool!r}. Choose one of {', '.join(pools)}.")
     return pools[pool]
+
+
+def _own_days(path: str | Path) -> HouseDays:
+    """Return the days of a user's file, which a sweep asks for many times."""
+    try:
+        status = Path(path).stat()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    return _read_once(str(path), (status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=2)
+def _read_once(path: str, _version: tuple[int, ...]) -> HouseDays:
+    return HouseDays(*read_days(path))
 
 
 @cache

@@ -17,6 +17,7 @@ from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.simulation.meters import metered_elements, polling, simulate_readings, smart_meters
+from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.scenarios import Scenario, make_scenario
 
 # The method as printed. The paper gives no values for RLS; notebook 04 chooses these.
@@ -80,9 +81,9 @@ class SetUp:
 
 
 @lru_cache(maxsize=4)
-def _truth(scenario: str, seed: int, load_level: float, profile_file: str | Path) -> Scenario:
-    options: dict[str, Any] = {"load_level": load_level, "profile_file": profile_file}
-    return make_scenario(paper_feeder(), scenario, seed, **options)
+def _truth(name: str, seed: int, steps: int, level: float, profile_file: str | Path) -> Scenario:
+    day = make_scenario(paper_feeder(), name, seed, load_level=level, profile_file=profile_file)
+    return Scenario(day.feeder, day.times[:steps], day.demand_kva[:steps])
 
 
 def set_up(
@@ -91,6 +92,7 @@ def set_up(
     rotating: bool = True,
     seed: int = 0,
     *,
+    steps: int = MINUTES_PER_DAY,
     training_steps: int = 200,
     training_share: float | None = None,
     noise_percent: float = 1.0,
@@ -98,18 +100,21 @@ def set_up(
     load_level: float = 1.0,
     profile_file: str | Path = "",
 ) -> SetUp:
-    """Return a day from midnight, a step a minute, in which meters give p, q and |v|.
+    """Return `steps` minutes from midnight, in which meters give p, q and |v|.
 
     In training the meters always take turns, `training_share` of them a step (by default `share`).
     After it, `share` of them report: in turn if `rotating`, else always the same ones. Both are
     shares of all the loads, of which only `coverage` have a meter.
     """
+    if not 0 <= training_steps < steps <= MINUTES_PER_DAY:
+        raise InputError(
+            f"training_steps is {training_steps} and steps is {steps}. Give fewer training steps "
+            f"than steps, and at most a day of them, {MINUTES_PER_DAY}."
+        )
     feeder = paper_feeder()
     build = _truth.__wrapped__ if profile_file else _truth  # a user's file may have been edited
-    truth = build(scenario, seed, load_level, profile_file)
-    meters, steps = len(metered_elements(feeder)), len(truth.times)
-    if not 0 <= training_steps < steps:
-        raise InputError(f"training_steps is {training_steps}. Give 0 to {steps - 1}.")
+    truth = build(scenario, seed, steps, load_level, profile_file)
+    meters = len(metered_elements(feeder))
     training_share = share if training_share is None else training_share
     polled = polling(meters, steps, share, rotating, seed, coverage)
     polled[:training_steps] = polling(meters, training_steps, training_share, True, seed, coverage)
