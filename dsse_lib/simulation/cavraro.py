@@ -123,8 +123,8 @@ def _load_shapes(days: int, seed: int, profile_file: str | Path, first_day: int 
     _check_count("first_day", first_day, 0)
     p_kw = house_days(pool_of(seed), profile_file).p_kw
     houses = len(paper_feeder().injections) * _HOUSES_PER_LOAD
-    first = np.resize(np.random.default_rng(seed).permutation(len(p_kw)), houses)
-    first = first.reshape(-1, _HOUSES_PER_LOAD) + first_day
+    drawn = np.resize(np.random.default_rng(seed).permutation(len(p_kw)), houses)
+    first = drawn.reshape(-1, _HOUSES_PER_LOAD) + first_day
     shapes = np.stack([p_kw[(first + day) % len(p_kw)].mean(axis=1).T for day in range(days)])
     return shapes / np.abs(p_kw).mean()
 
