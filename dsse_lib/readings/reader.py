@@ -13,8 +13,9 @@ import pandas as pd
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.combine import Combiner
+from dsse_lib.readings.files.day_rows import stack_intervals
 from dsse_lib.readings.files.grid import Grid, quoted
-from dsse_lib.readings.files.header import find_table, stack_intervals
+from dsse_lib.readings.files.header import find_table
 from dsse_lib.readings.files.meter_map import MeterMap, read_meter_map
 from dsse_lib.readings.files.nem12 import is_nem12, nem12_table
 from dsse_lib.readings.files.opening import open_grids
@@ -103,7 +104,9 @@ def _tables(path: Path, options: ReadOptions, meters: MeterMap, account: Account
         account.add(
             grid.source, "skipped", len(grid.rows) * (table not in found), "rows without times"
         )
-    return [stack_intervals(join_time_parts(table), options.stamp) for table in found]
+    return [
+        stack_intervals(join_time_parts(table), options.stamp, meters.places) for table in found
+    ]
 
 
 def _refuse_unused_roles(tables: list[Grid], options: ReadOptions) -> None:

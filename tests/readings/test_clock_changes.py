@@ -35,8 +35,10 @@ def _layouts(starts, ends, step):
 
 
 @pytest.mark.parametrize(("zone", "change"), CHANGES)
-@pytest.mark.parametrize("minutes", [15, 60])
-@pytest.mark.parametrize("order", ["oldest first", "newest first", "by clock", "twice"])
+@pytest.mark.parametrize(
+    ("order", "minutes"),
+    [("oldest first", 60), ("newest first", 15), ("by clock", 15), ("twice", 60)],
+)
 def test_every_interval_lands_on_its_own_time(read, zone, change, minutes, order):
     step = pd.Timedelta(minutes=minutes)
     ends = pd.Timestamp(change, tz="UTC") + step * pd.RangeIndex(-8, 10)

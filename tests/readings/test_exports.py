@@ -224,11 +224,12 @@ LAYOUTS = {
 MAP = "meter,element\n007,load.house\nAT00100007,load.house\n"
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
-@pytest.mark.parametrize("by_map", [False, True])
+@pytest.mark.parametrize(
+    ("name", "by_map"),
+    [(name, False) for name in LAYOUTS] + [(n, True) for n in LAYOUTS if "007" in str(LAYOUTS[n])],
+)
 def test_layout(read, name, by_map):
     text, options = LAYOUTS[name] if isinstance(LAYOUTS[name], tuple) else (LAYOUTS[name], {})
-    by_map = by_map and "007" in text
     place = {"meters": MAP} if by_map else {"element": "Load.House"}
     table, _ = read(text, **place, **options)
     assert table["time"].astype(str).tolist() == ["2024-05-16 10:30:00", "2024-05-16 11:00:00"]

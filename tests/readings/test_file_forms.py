@@ -72,6 +72,36 @@ def test_each_status_is_for_the_column_before_it(read):
     assert read(text, meters=MAP, quantity="p_kw")[0]["value"].tolist() == [2.5]
 
 
+def test_a_status_for_each_interval_of_a_day(read):
+    text = "Date,00:30,Flag,01:00,Flag\n2024-05-16,1,Invalid,2,A\n"
+    assert read(text, **ONE, quantity="e_kwh")[0]["value"].tolist() == [4]
+
+
+def test_intervals_named_without_a_colon(read):
+    header = ",".join(f"kwh_{hour:02}00" for hour in range(1, 25))
+    table, _ = read(f"date,{header}\n2024-05-16{',2' * 24}\n", **ONE)
+    assert table["time"].dt.hour.tolist() == [*range(1, 24), 0]
+
+
+@pytest.mark.parametrize("names", [range(1, 31), ["tz", "std", "length", "status", "day"]])
+def test_meters_may_be_named_like_intervals_or_other_columns(read, names):
+    meters = "meter,element\n" + "".join(f"{name},load.{name}\n" for name in names)
+    text = f"time,{','.join(map(str, names))}\n2024-05-16{',15' * len(names)}\n"
+    table, _ = read(text, meters=meters, quantity="p_kw")
+    assert set(table["element"]) == {f"load.{name}" for name in names}
+
+
+def test_british_register_codes(read):
+    rows = "".join(f"16/05/2024,{code},{k}\n" for k, code in enumerate(["AE", "RE", "RI", "AI"]))
+    table, _ = read("Date,Type,Value\n" + rows, **ONE, quantity="e_kwh", minutes=60)
+    assert table[["quantity", "value"]].to_numpy().tolist() == [["p_kw", 3], ["q_kvar", 1]]
+
+
+def test_an_empty_length_is_an_instant_under_start_stamps_too(read):
+    text = "start,kW,minutes\n2024-05-16 10:00,1,15\n2024-05-16 10:30,2,\n"
+    assert read(text, **ONE)[0]["time"].dt.minute.tolist() == [15, 30]
+
+
 def test_a_row_of_dashes_for_units(read):
     table, _ = read("time,007,m2\n-,-,-\n2024-05-16,1,2\n", meters=MAP, quantity="p_kw")
     assert table["element"].tolist() == ["load.a", "load.b"]

@@ -32,7 +32,7 @@ def test_meters_on_one_load_are_summed_only_when_all_report(read):
     rows += ["10:00,m1,vm_v,230,", "10:00,m2,vm_v,232,"]
     table, account = read(_long(*rows, header="time,meter,quantity,value,sigma"), meters=TWO_ON_ONE)
     np.testing.assert_allclose(table[["value", "sigma"]], [[3, 0.5], [231, np.nan]])
-    assert "only some of its 2 meters" in account.lines("skipped")[0]
+    assert "only some of the meters" in account.lines("skipped")[0]
 
 
 def test_meters_in_separate_files_and_of_different_intervals_are_summed(read):

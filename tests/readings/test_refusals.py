@@ -132,6 +132,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("time,kW,kvar,p std,q std\n2024-05-16,1,2,3,4\n", ONE, "several columns hold a sigma"),
         ("time,Energy (GWh)\n2024-05-16,1\n", ONE | {"quantity": "e_kwh"}, "no column holds"),
         ("time,grid,solar\n2024-05-16,1.5,2.5\n", ONE | {"quantity": "p_kw"}, "which of"),
+        ("time,Home kW,Grid kW\n2024-05-16,1,2\n", ONE, "row 2: .*'Home kW', 'Grid kW'"),
+        ("a,b,kW\n2024-05-16,2024-05-17,1\n2024-05-18,2024-05-19,1\n", ONE, "which of 'a', 'b'"),
         ("time,load.b kW\n2024-05-16,1\n", ONE, "already placed on 'load.b'"),
         ("time,Meter reading kWh\n2024-05-16,1\n2024-05-17,2\n", ONE, "--energy"),
         ("200,1,E1,1,E1,N1,1,kWh,30,\n300,20240516,1,2,A,,,,,\n", ONE, "row 2: .*NEM12"),

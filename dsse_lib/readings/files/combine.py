@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
-from dsse_lib.readings.account import Account
+from dsse_lib.readings.account import Account, Kind
 from dsse_lib.readings.files.grid import quoted
 from dsse_lib.readings.files.stamps import NONE, show
 
@@ -15,6 +15,7 @@ _POWERS = ("p_kw", "q_kvar")
 _SUPPLIERS = ("generator.", "pvsystem.", "storage.", "gen.", "sgen.")
 _PLACE = ["element", "phase", "quantity"]
 _WHEN = ["time", "length"]
+_FIELDS = ("channel", "source", "row", "time", "length", "received", "value", "sigma")
 _ALL = "all files"
 
 
@@ -69,28 +70,20 @@ class Combiner:
                     f"but {second['value']:.12g} in {self._where(second)}"
                 )
                 if is_fatal:
-                    remedy = self._remedy(conflicts.sum(), first, second)
+                    remedy = self._remedy(conflicts.sum())
                     raise InputError(f"{self._where(first)}: {detail}{remedy}")
                 detail += "; all are kept, as readings of different meters on one bus"
                 self.account.add(self._where(first), "warning", conflicts.sum(), detail)
         self.account.add(_ALL, "skipped", (twin & equal).sum(), "exact duplicates")
         return readings.iloc[np.sort(order[np.r_[True, ~(twin & equal)]])]
 
-    def _remedy(self, count: int, first: pd.Series, second: pd.Series) -> str:
+    def _remedy(self, count: int) -> str:
         more = f" ({count:,} such conflicts in all)" if count > 1 else ""
-        if self._where(first) == self._where(second):
-            return (
-                f"{more}. Two columns hold the same thing: leave one out with --columns "
-                "HEADER=ignore, say HEADER=export, or place them with --meters."
-            )
-        hint = (
-            ""
-            if self.is_absolute
-            else " If the clocks went back and the hour is repeated, give --tz."
-        )
+        zone = " If the clocks went back and the hour is repeated, give --tz."
         return (
-            f"{more}. Remove the wrong row.{hint} If a column tells the rows apart, name it with "
-            "--columns HEADER=meter (or =phase, =quantity)."
+            f"{more}. Remove the wrong row.{zone * (not self.is_absolute)} If a column tells the "
+            "rows apart, give --columns HEADER=meter, HEADER=phase, or "
+            "HEADER=quantity,LABEL=import,LABEL=export."
         )
 
     def net(self, readings: pd.DataFrame) -> pd.DataFrame:
@@ -165,51 +158,44 @@ class Combiner:
         if not is_shared.any():
             return readings
         shared = readings[is_shared]
-        shared = shared.assign(meter=self._numbered(shared, ["meter"]))
-        parts = [readings[~is_shared]]
-        for _, group in shared.groupby(self._numbered(shared, _PLACE)):
-            channel = self.channels.iloc[group["channel"].iloc[0]]
-            name = " ".join(filter(None, channel[_PLACE]))
-            if channel["quantity"] in _POWERS:
-                parts.append(self._sum_powers(group, name))
-            elif channel["quantity"] in ("vm_v", "vm_pu"):
-                total = _add_up(group, _WHEN)
-                parts.append(
-                    total.assign(
-                        value=total["value"] / total["count"], sigma=total["sigma"] / total["count"]
-                    )
-                )
-                self.account.add(name, "converted", len(group), "several meters averaged")
-            elif channel["quantity"] == "i_a":
-                self.account.add(
-                    name, "skipped", len(group), "currents of several meters, which do not add up"
-                )
-            else:
-                parts.append(group)
+        shared = shared.assign(
+            meter=self._numbered(shared, ["meter"]), place=self._numbered(shared, _PLACE)
+        )
+        quantity = self._of(shared, self.channels["quantity"])
+        is_power, is_voltage = np.isin(quantity, _POWERS), np.isin(quantity, ("vm_v", "vm_pu"))
+        is_current = quantity == "i_a"
+        self._note(shared[is_current], "skipped", "currents of several meters, which do not add up")
+        self._note(shared[is_voltage], "converted", "voltages of several meters averaged")
+        volts = _add_up(shared[is_voltage], ["place", *_WHEN])
+        volts[["value", "sigma"]] = volts[["value", "sigma"]].div(volts["count"], axis=0)
+        others = shared[~(is_power | is_voltage | is_current)]
+        parts = [readings[~is_shared], *self._sum_powers(shared[is_power]), volts, others]
         return pd.concat([part[list(_FIELDS)] for part in parts], ignore_index=True)
 
-    def _sum_powers(self, group: pd.DataFrame, name: str) -> pd.DataFrame:
-        spans = group.groupby("meter")["time"].agg(["min", "max"]).sort_values("min")
-        in_turn = (spans["min"].to_numpy()[1:] > spans["max"].to_numpy()[:-1]).all()
-        if in_turn and (spans["max"] > spans["min"]).all():
-            detail = "its meters never report in the same period, so each replaced the one before"
-            self.account.add(name, "assumed", len(group) * (len(spans) > 1), detail)
-            return group
-        total = _add_up(_on_longest_intervals(group), _WHEN)
-        whole = total["count"] == len(spans)
-        self.account.add(
-            name, "converted", total["count"][whole].sum(), f"{len(spans)} meters summed"
-        )
+    def _sum_powers(self, shared: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the readings of meters that follow each other, and the sums of the others."""
+        spans = shared.groupby(["place", "meter"])["time"].agg(["min", "max"]).sort_values("min")
+        previous = spans.groupby("place")["max"].shift(fill_value=NONE)
+        overlaps = (spans["min"] <= previous) | (spans["min"] == spans["max"])
+        meters = spans.groupby("place").size()
+        is_summed = shared["place"].map(overlaps.groupby("place").any() & (meters > 1))
+        in_turn, shared = shared[~is_summed.astype(bool)], shared[is_summed.astype(bool)]
+        detail = "meters never report in the same period, so each replaced the one before"
+        self._note(in_turn[in_turn["place"].map(meters) > 1], "assumed", detail)
+
+        is_mixed = shared.groupby("place")["length"].transform("nunique") > 1
+        aligned = [_on_longest_intervals(group) for _, group in shared[is_mixed].groupby("place")]
+        total = _add_up(pd.concat([shared[~is_mixed], *aligned]), ["place", *_WHEN])
+        whole = total["count"] == total["place"].map(meters)
+        self._note(total[whole], "converted", "several meters summed")
         for time in total["time"][~whole][:1]:
-            detail = (
-                f"times such as {show(time)} at which only some of its {len(spans)} meters report, "
-                "so that the sum is unknown"
-            )
-            self.account.add(name, "skipped", total["count"][~whole].sum(), detail)
-        return total[whole]
+            detail = f"times such as {show(time)} with no sum, as only some of the meters report"
+            self._note(total[~whole], "skipped", detail)
+        return in_turn, total[whole]
 
-
-_FIELDS = ("channel", "source", "row", "time", "length", "received", "value", "sigma")
+    def _note(self, readings: pd.DataFrame, kind: Kind, detail: str) -> None:
+        elements = quoted(pd.unique(self._of(readings, self.channels["element"])))
+        self.account.add(_ALL, kind, len(readings), f"on {elements}: {detail}")
 
 
 def _add_up(readings: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -1,26 +1,20 @@
-"""Find the table in a file: its header, the lines above it, and a day laid out along a row."""
+"""Find the table in a file: its header and the lines above it."""
 
 import re
-from collections import Counter, defaultdict
-from dataclasses import replace
+from collections import Counter
 from itertools import accumulate, pairwise
 
 import numpy as np
-import pyarrow as pa
 
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files import vocabulary as words
-from dsse_lib.readings.files.grid import Column, Grid, check_size, quoted
-from dsse_lib.readings.files.labels import meaning_of, unit_named
+from dsse_lib.readings.files.grid import Grid
+from dsse_lib.readings.files.labels import unit_named
 from dsse_lib.readings.files.numbers import holds_numbers, is_number
-from dsse_lib.readings.files.stamps import DAY, has_date, parse_serial, parse_stamp, split_range
+from dsse_lib.readings.files.stamps import has_date, parse_serial, parse_stamp, split_range
 from dsse_lib.readings.files.vocabulary import fold
 
 Row = list[str]
-# The headers of the columns that `stack_intervals` makes.
-ACROSS = {"start": "interval start", "end": "interval end", "number": "interval number"}
-ACROSS_VALUE = "interval value"
-_CLOCK_HEADER = re.compile(r"(\D*?)[ _]?(\d(?:.*[\dZ])?(?: ?[AaPp][Mm]\b)?)(\D*)")
 _SHORT_TABLE = 10  # dated rows above the real table, such as the period of the export
 
 
@@ -39,7 +33,7 @@ def find_table(grid: Grid, account: Account) -> Grid | None:
         top -= 1
         above = rows[top]
         if top < first - 1 and _has_twins(names):  # a group's name stands over its first column
-            above = list(accumulate(above, lambda left, cell: cell or left))
+            above = list(accumulate(above, _or_left))
         names = [name if name.strip("-") else "" for name in names]  # a dash stands for no unit
         names = [f"{a} {b}".strip() for a, b in zip(above, names, strict=True)]
     table = grid.take(np.arange(filled[first - 1] + 1 if first else 0, len(grid.rows)))
@@ -52,6 +46,10 @@ def find_table(grid: Grid, account: Account) -> Grid | None:
         _note_short_rows(table, account)
     table.header_rows = first - top
     return table
+
+
+def _or_left(left: str, cell: str) -> str:
+    return cell or left
 
 
 def _dated(row: Row) -> list[int]:
@@ -186,84 +184,3 @@ def _note_short_rows(table: Grid, account: Account) -> None:
                 "cells are taken to be empty, so check that none is missing before them"
             )
             account.add(table.source, "warning", len(dated), detail)
-
-
-def stack_intervals(table: Grid, stamp: str | None) -> Grid:
-    """Turn a row for each day or meter, with a column for each interval, into a row for each."""
-    found = _clock_headers(table, stamp) or _numbered_headers(table)
-    if not found:
-        return table
-    positions, labels, header, unit = found
-    check_size(table.source, rows=len(table.rows) * len(positions))
-    others = [table.columns[k] for k in sorted(set(range(len(table.columns))) - set(positions))]
-    kept = [c for c in others if c.sample and not re.search(r"\d:\d", c.header)]
-    kept = [c for c in kept if not (holds_numbers(c) and words.TOTAL.search(fold(c.header)))]
-    count, width = len(table.rows), len(positions)
-    stacked = replace(table, columns=kept).take(np.repeat(np.arange(count), width))
-    cells = [table.columns[k].cells for k in positions]
-    if len({part.type for part in cells}) > 1:
-        cells = [part.cast(pa.string()).fill_null("") for part in cells]
-    values = pa.concat_arrays(cells).take(np.arange(count * width).reshape(width, count).T.ravel())
-    stacked.columns.append(Column.of(header, labels, np.tile(np.arange(width), count)))
-    stacked.columns.append(Column(f"{ACROSS_VALUE} {unit}".strip(), values))
-    return stacked
-
-
-Across = tuple[list[int], list[str], str, str]  # columns, their times, its header, their unit
-
-
-def _clock_headers(table: Grid, stamp: str | None) -> Across | None:
-    groups: dict[str, dict[int, str]] = defaultdict(dict)
-    for k, column in enumerate(table.columns):
-        if found := _CLOCK_HEADER.fullmatch(column.header):
-            is_time = split_range(found[2]) or (not found[2].isdigit() and parse_stamp(found[2]))
-            if is_time and holds_numbers(column):
-                groups[f"{found[1]} {found[3]}".strip()][k] = found[2]
-    if not (chosen := _the_group(table, groups, at_least=2)):
-        return None
-    unit, positions, labels = chosen[0], list(chosen[1]), list(chosen[1].values())
-    clocks = [(stamp and stamp.clock) or 0 for stamp in map(parse_stamp, labels)]
-    if np.sign(np.diff(clocks)).sum() < 0:  # the latest interval comes first
-        positions, labels = positions[::-1], labels[::-1]
-    first, last = parse_stamp(labels[0]), parse_stamp(labels[-1])
-    header = "time"  # for a range, or for times that bring their dates
-    if first and last and not first.midnight:
-        header = ACROSS[stamp or ("start" if first.clock == 0 and last.clock != DAY else "end")]
-        labels[-1] = "24:00" if last.clock == 0 else labels[-1]
-    return positions, labels, header, unit
-
-
-def _numbered_headers(table: Grid) -> Across | None:
-    """Find headers such as 1 to 48, or H01 to H24, in a table that has dates but no clock times."""
-    groups: dict[str, dict[int, str]] = defaultdict(dict)
-    for k, column in enumerate(table.columns):
-        stamps = [parse_stamp((split_range(text) or (text,))[0]) for text in column.sample[:5]]
-        if any(stamp and stamp.clock for stamp in stamps):
-            return None
-        found = re.fullmatch(r"(\D*)(\d{1,4})(\D*)", column.header)
-        if found and holds_numbers(column):
-            groups[f"{found[1]} {found[3]}".strip()][k] = str(int(found[2]))
-    if not (chosen := _the_group(table, groups, at_least=23)):
-        return None
-    numbers = [int(text) for text in chosen[1].values()]
-    if words.METER.search(fold(chosen[0])) or numbers[0] > 1 or set(np.diff(numbers)) != {1}:
-        return None
-    unit = meaning_of(chosen[0]).unit
-    return list(chosen[1]), list(chosen[1].values()), ACROSS["number"], unit.name if unit else ""
-
-
-def _the_group(
-    table: Grid, groups: dict[str, dict[int, str]], at_least: int
-) -> tuple[str, dict[int, str]] | None:
-    """Return the one family of interval columns. Several would be a quantity each: not read."""
-    found = [
-        (name, group)
-        for name, group in groups.items()
-        if len(group) >= at_least and not words.STATUS.search(fold(name))
-    ]
-    if len(found) > 1:
-        raise table.error(
-            f"each interval has several columns ({quoted(name for name, _ in found)}). "
-            "Save each kind in a file of its own."
-        )
-    return found[0] if found else None

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.readings.account import Account, Kind
 from dsse_lib.readings.files import vocabulary as words
-from dsse_lib.readings.files.grid import Grid
-from dsse_lib.readings.files.header import ACROSS
+from dsse_lib.readings.files.day_rows import ACROSS
+from dsse_lib.readings.files.grid import Grid, quoted
 from dsse_lib.readings.files.labels import QUANTITIES
 from dsse_lib.readings.files.stamps import DAY, HOUR, MINUTE, NONE, SECOND, show
 from dsse_lib.readings.files.time_columns import Moment
@@ -215,6 +215,13 @@ class Timing:
                 last = last + unit * (on_grid & ((last + unit) % (5 * MINUTE) == 0))
                 first = first - unit * ((first - unit) % (5 * MINUTE) == 0)
                 usual += unit
+        is_said = any(time.side for m in (start, end) for time in (m.date, m.clock))
+        if not (is_said or np.isin(last, first).any() or (first == first[0]).all()):
+            names = quoted(moment.clock.column.header for moment in (start, end))
+            raise self.table.error(
+                f"it is ambiguous which of {names} is the time of a reading, as no row starts "
+                "where another ends. Give --columns HEADER=time, or HEADER=start,HEADER=end."
+            )
         starts = self._utc(start, first)
         offsets = self._stated(end, end.wall(self.order))[self.row]
         lengths = np.where(offsets == NONE, last - first, last - offsets - starts)

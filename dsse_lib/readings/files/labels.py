@@ -172,7 +172,7 @@ def only_describes(label: str) -> bool:
 def paired_directions(labels: Iterable[str]) -> dict[str, str]:
     """Return the direction of labels that have one only as a pair, such as AI and AE."""
     tokens = {label: [t for t in fold(label).split() if t not in UNITS] for label in labels}
-    found = {}
+    found: dict[str, str] = {}
     for pair in words.PAIRS:
         sides = [[label for label, own in tokens.items() if word in own] for word in pair]
         if all(sides) and not set(sides[0]) & set(sides[1]):

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,7 @@ _DURATION = re.compile(
 )
 _SWITCH = {"true": "1", "closed": "1", "on": "1", "false": "0", "open": "0", "off": "0"}
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # a decimal mark, or a thousands mark?
+_SIMPLE = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _EXPONENT = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)e[+-]?\d+")
 _WITH_MARK = {
     ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)"),
@@ -40,6 +42,8 @@ def _plain(text: str) -> str:
 
 def is_number(text: str) -> bool:
     """Return whether the text is a number with either decimal mark."""
+    if _SIMPLE.fullmatch(text):
+        return True
     text = _plain(text)
     return any(pattern.fullmatch(text) for pattern in (*_WITH_MARK.values(), _EXPONENT))
 
@@ -68,9 +72,9 @@ def read_numbers(
     A column's own cells decide its decimal mark; if they cannot, the other columns do.
     """
     given = {"point": ".", "comma": ",", None: None}[decimal]
-    quick = [_quick(column, given) for column in columns]
+    quick = [_quick(column) for column in columns]
     marks = [
-        given or (found[1] if found else _mark_of(grid, column))
+        given or (found.shown if found else _mark_of(grid, column))
         for column, found in zip(columns, quick, strict=True)
     ]
     settled = {mark for mark in marks if mark in _WITH_MARK}
@@ -79,34 +83,45 @@ def read_numbers(
         mark = settled.pop() if len(settled) == 1 else _mark_by_custom(grid, doubtful, account)
         marks = [mark if own == "?" else own for own in marks]
     return [
-        found[0] if found and mark != "," else _convert(grid, column, mark or ".")
+        found.values if found and found.mark in ("", mark) else _convert(grid, column, mark or ".")
         for column, found, mark in zip(columns, quick, marks, strict=True)
     ]
 
 
-def _quick(column: Column, given: str | None) -> tuple[NDArray, str] | None:
-    """Convert a column of plain numbers at once. Return it, with what it shows of its mark."""
-    cells = column.cells
-    stored = pa.types.is_floating(cells.type)
+class _Quick(NamedTuple):
+    values: NDArray
+    mark: str  # the decimal mark that `values` rests on; empty if either gives the same
+    shown: str  # what the cells show of their mark, as `_mark_of` returns it
+
+
+def _quick(column: Column) -> _Quick | None:
+    """Convert at once a column of plain numbers that has at most one kind of mark."""
+    cells, mark = column.cells, ""
+    if not pa.types.is_floating(cells.type):
+        mark = "".join(m for m in ".," if pc.any(pc.match_substring(cells, m)).as_py())
+        cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+        cells = pc.if_else(pc.equal(cells, ""), None, cells)
     try:
-        filled = cells if stored else pc.if_else(pc.equal(cells, ""), None, cells)
-        values = filled.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
     if np.isinf(values).any():
         return None
-    if stored or given:
-        return values, ""
-    pointed = cells.filter(pc.match_substring(cells, "."))
-    for some in (pointed[:100], pointed):
-        if pc.any(pc.invert(pc.match_substring_regex(some, _EITHER + "|[eE]"))).as_py():
-            return values, "."
-    return values, "?" if pc.any(pc.match_substring_regex(pointed, _EITHER)).as_py() else ""
+    if not mark:
+        return _Quick(values, "", "")
+    marked = cells.filter(pc.match_substring(cells, "."))
+    for some in (marked[:100], marked):
+        if not pc.all(pc.match_substring_regex(some, _EITHER + "|[eE]")).as_py():
+            return _Quick(values, mark, mark)
+    if pc.any(pc.match_substring_regex(marked, _EITHER)).as_py():
+        return _Quick(values, mark, "?")
+    return _Quick(values, "", "")
 
 
 def _mark_of(grid: Grid, column: Column) -> str:
     """Return "." or ","; "?" if the cells fit both and it matters; "" if it does not."""
-    examples, matters = {}, False
+    examples: dict[str, int] = {}
+    matters = False
     for code, text in enumerate(map(_plain, column.texts)):
         fitting = [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text)]
         if len(fitting) == 1:

@@ -66,6 +66,8 @@ class _Sorter:
         self.free = [column for column in table.columns if column.sample or column.header]
         self.header = {column: fold(column.header) for column in table.columns}
         self.numeric = {column for column in self.free if holds_numbers(column)}
+        # A meter may be called anything, so the words in these headers mean nothing.
+        self.of_meters = {c for c in self.numeric if meters.split(c.header)}
 
     def take(self, role: str, candidates: list[Column]) -> None:
         """Give a role that one column can have to the first candidate."""
@@ -79,7 +81,7 @@ class _Sorter:
         self.free = [column for column in self.free if column not in taken]
 
     def named(self, pattern: words.Words) -> list[Column]:
-        return [column for column in self.free if pattern.search(self.header[column])]
+        return [c for c in self.free if pattern.search(self.header[c]) and c not in self.of_meters]
 
     def by_option(self) -> None:
         given = self.options.roles
@@ -139,8 +141,7 @@ class _Sorter:
     def times(self) -> None:
         settled = any(time.side != "received" and time.kind == "stamp" for time in self.roles.times)
         for column in list(self.free):
-            names_meter = self.meters.find(column.header) or is_element(column.header)
-            if not (names_meter and column in self.numeric) and (found := as_time_columns(column)):
+            if column not in self.of_meters and (found := as_time_columns(column)):
                 self.roles.times += [t for t in found if not settled or t.side == "received"]
                 self.free.remove(column)
 
@@ -154,8 +155,7 @@ class _Sorter:
             if pattern.search(self.header[column])
             if not words.REGISTER.search(self.header[column])
         ]
-        is_wide = any(self.meters.split(c.header) for c in self.free if c in self.numeric)
-        others = [c for c in candidates if not (is_wide and c in self.numeric)]
+        others = [c for c in candidates if not (self.of_meters and c in self.numeric)]
         if self.meters.places:
             hits = {c: self._share_on_map(c) for c in (*ranked, *others)}
             self.take("meter", sorted((c for c in hits if hits[c]), key=lambda c: -hits[c]))
@@ -171,7 +171,7 @@ class _Sorter:
             column.has_fractions
             or meaning_of(column.header).names_values
             or words.VALUE.search(self.header[column])
-            or self.meters.split(column.header)
+            or column in self.of_meters
             or re.search(r"\d", column.header)
         )
 
@@ -185,7 +185,6 @@ class _Sorter:
         self.move(statuses, self.roles.statuses)
         self.take("phase", [column for column in self.free if self._holds_phases(column)])
         sigmas = [c for c in self.named(words.SIGMA) if c in self.numeric]
-        sigmas = [column for column in sigmas if not self.meters.find(column.header)]
         if len(sigmas) > 1:
             raise self.table.error(
                 f"several columns hold a sigma: {quoted(c.header for c in sigmas)}. Give each "

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files import vocabulary as words
+from dsse_lib.readings.files.day_rows import ACROSS_VALUE
 from dsse_lib.readings.files.grid import Grid, quoted
-from dsse_lib.readings.files.header import ACROSS_VALUE
 from dsse_lib.readings.files.labels import meaning_of
 from dsse_lib.readings.files.meter_map import MeterMap
 from dsse_lib.readings.files.numbers import is_number

@@ -82,7 +82,9 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     )
     is_energy = np.array([c.unit.energy for c in channels], bool)[channel]
     is_setting = np.array([c.unit.quantity in ("tap", "closed") for c in channels], bool)[channel]
-    time, length = timing.ends_and_lengths(is_energy, np.where(is_setting, 0, lengths[row]))
+    has_lengths = (lengths != NONE).any() and not options.minutes
+    is_instant = is_setting | (has_lengths & (lengths[row] == NONE) & ~is_energy)
+    time, length = timing.ends_and_lengths(is_energy, np.where(is_instant, 0, lengths[row]))
     readings = pd.DataFrame(
         {
             "channel": channel,
@@ -194,6 +196,7 @@ def _channels(maker: ChannelMaker, cells: NDArray) -> tuple[list[Channel], NDArr
                 numbers[group, position] = channels.setdefault(channel, len(channels))
             else:
                 foreign[" ".join(c.text(own[0]) for c in maker.roles.labels)] += len(own)
+        _refuse_twins(table, maker.roles, numbers[group], cells, rows)
     detail = f"rows that are no power, energy, voltage or current: {quoted(foreign)}"
     maker.account.add(table.source, "skipped", foreign.total(), detail)
     if not channels:
@@ -203,6 +206,25 @@ def _channels(maker: ChannelMaker, cells: NDArray) -> tuple[list[Channel], NDArr
             else "every value is empty. Check the export."
         )
     return list(channels), numbers[groups]
+
+
+def _refuse_twins(
+    table: Grid, roles: Roles, channels: NDArray, cells: NDArray, rows: NDArray
+) -> None:
+    """Two columns that are understood as the same channel must not disagree."""
+    first_of: dict[int, int] = {}
+    for position, channel in enumerate(channels.tolist()):
+        first = first_of.setdefault(channel, position)
+        if channel < 0 or first == position:
+            continue
+        for index in rows[np.abs(cells[rows, first] - cells[rows, position]) > 0][:1]:
+            names = quoted(roles.values[k].column.header for k in (first, position))
+            raise table.error(
+                f"the columns {names} hold conflicting values of the same thing. Give --columns "
+                "HEADER=import,HEADER=export (other columns are then left out), or HEADER=ignore, "
+                "or place them with --meters.",
+                index,
+            )
 
 
 def _zone(table: Grid, roles: Roles, options: ReadOptions) -> tuple[dt.tzinfo | None, NDArray]:

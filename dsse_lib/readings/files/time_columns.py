@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
-from dsse_lib.readings.account import Account
+from dsse_lib.readings.account import Account, Kind
 from dsse_lib.readings.files import vocabulary as words
 from dsse_lib.readings.files.grid import Column, Grid, quoted
 from dsse_lib.readings.files.numbers import MISSING
@@ -274,13 +274,14 @@ def choose_date_order(
     nights = {order: _nights_run_through(wall[0], moments[0]) for order, wall in walls.items()}
     orders = [order for order in orders if nights[order] == max(nights.values())]
     reason = "the readings run on through midnight"
+    kind: Kind = "converted"
     if len(orders) > 1 and not re.search(r"\d-\d+-\d", example):
         is_dotted = re.search(r"\d\. ?\d+\.", example)
         orders = ["dmy"] if is_dotted and "dmy" in orders else [o for o in orders if o != "ymd"]
-        reason = "that is the custom for such dates"
+        reason, kind = "that is the custom for such dates", "assumed"
     if all(np.array_equal(walls[order], walls[orders[0]]) for order in orders):
         detail = f"dates such as {example!r} are {orders[0]}, as {reason}; see --date-order"
-        account.add(table.source, "converted", len(rows), detail)
+        account.add(table.source, kind, len(rows), detail)
         return orders
     which, row = np.argwhere(walls[orders[0]] != walls[orders[-1]])[0]
     date, index = moments[which].date, rows[row]

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from dsse_lib.readings.files import vocabulary as words
+from dsse_lib.readings.files.day_rows import ACROSS_VALUE
 from dsse_lib.readings.files.grid import Column, Grid, quoted
-from dsse_lib.readings.files.header import ACROSS_VALUE
 from dsse_lib.readings.files.labels import Meaning, meaning_of, only_describes, paired_directions
 from dsse_lib.readings.files.meter_map import MeterMap
 from dsse_lib.readings.files.numbers import holds_numbers

@@ -116,18 +116,19 @@ NOT_A_READING = _any_of(
 )
 
 EXPORT = _any_of(
-    "export* inject* injec* inyec* *einspeis* feed_in feedin terug* return* generat* generad* "
+    "export* inject* injec* inyec* *einspeis* feed_in feedin terug* return* generat* genera[cdz]* "
     "gen produ[ck]* prod *erzeugung* opwek* surplus* received vertid* excedent* immess* immission* "
     "tuotanto oddan* dodavka inmatning sold to_grid reverse capaciti* kapaziti* leading "
-    "^solar$ ^pv$ отдача"
+    "tootmine visszataplal* ^re$ ^solar$ ^pv$ отдача"
 )
 IMPORT = _any_of(
     "import imports imported importa* offtake afname *bezug* delivered levering soutir* preliev* "
-    "prelev* pobor pobran* odber uttag purchased from_grid forward inducti* indukti* lagging прием"
+    "prelev* pobor pobran* odber uttag purchased from_grid ^direct$ ^ai$ ^ri$ forward "
+    "inducti* indukti* lagging прием"
 )
 USE = _any_of(
-    "consum* consom* cons usage used use *verbrauch* *verbruik* f[oö]rbru[kg]* kulutus zuzycie "
-    "spotreba потребление"
+    "consum* consom* cons *usage used use *verbrauch* *verbruik* f[oö]rbru[kg]* kulutus zuzycie "
+    "tarbimine vetelez* spotreba потребление"
 )
 NET = _any_of("net netto saldo balance")
 # Words whose direction depends on the word they come with: (import, export).
@@ -141,7 +142,7 @@ CUMULATIVE = _any_of(
     "cumul* kumul* accumul* *stand *standen index odometer counter lifetime register_read* "
     "meter_read* lectura lettura import_register export_register"
 )
-REACTIVE = _any_of("reacti* reakti* blind* reattiv* reativ* bierna")
+REACTIVE = _any_of("^ri$ ^re$ reacti* reakti* blind* reattiv* reativ* bierna")
 VOLTAGE = _any_of("voltage* spannung* spanning tension* tensao napiecie напряжение")
 CURRENT = _any_of("current courant corriente corrente stromstarke amps? amperes? ток")
 FILLER = _any_of(
