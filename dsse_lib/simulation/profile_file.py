@@ -53,7 +53,7 @@ def read_days(path: str | Path) -> tuple[pd.DatetimeIndex, NDArray, NDArray]:
                 f"{path}: no rows with times were found. Give a column of times such as "
                 "2024-05-06 13:15, and a column of powers for each house."
             )
-        series = [s for table in tables for s in _series(stack_intervals(table, None), account)]
+        series = [s for table in tables for s in _series(stack_intervals(table, None, ()), account)]
         if any(_has_repeats(powers) for _, powers in series):
             series, account = _utility_export(path)
     except InputError as error:

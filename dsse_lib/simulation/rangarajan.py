@@ -29,6 +29,8 @@ AS_PUBLISHED = {
     "start": 1.0,
     "start_covariance": 1e-6,
 }
+# A fixed set of meters does best with this start instead, if the loads share their daily shape.
+_FIXED_SET_START = {"base": 0.8, "pv": 0.8}
 
 
 @cache
@@ -45,10 +47,13 @@ class SetUp:
     truth: Scenario
     readings: pd.DataFrame
     training_steps: int
+    start: float  # of RLS: the best for this scenario and set of meters, on tuning days
 
     def forecast_aided(self, **options: Any) -> Estimate:
         """Return the estimate of the method as published, but for these options."""
-        options = AS_PUBLISHED | {"training_steps": self.training_steps} | options
+        options = (
+            AS_PUBLISHED | {"training_steps": self.training_steps, "start": self.start} | options
+        )
         return estimate(self.feeder, self.readings, "forecast-aided", **options)
 
     def floor_pu(self) -> NDArray:
@@ -119,4 +124,5 @@ def set_up(
     polled = polling(meters, steps, share, rotating, seed, coverage)
     polled[:training_steps] = polling(meters, training_steps, training_share, True, seed, coverage)
     readings = simulate_readings(truth, smart_meters(feeder, polled), seed, noise_percent)
-    return SetUp(feeder, truth, readings, training_steps)
+    start = 1.0 if rotating else _FIXED_SET_START.get(scenario, 1.0)
+    return SetUp(feeder, truth, readings, training_steps, start)
