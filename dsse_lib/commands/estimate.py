@@ -1,15 +1,24 @@
 """`dsse estimate`, and the options that it shares with `dsse fleet`."""
 
+import inspect
 from ast import literal_eval
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 from dsse_lib.commands.readings import with_reading_options
-from dsse_lib.errors import InputError
+from dsse_lib.errors import InputError, did_you_mean
 
 ALL_OUTPUTS = "voltages,injections,branches,flagged,report"
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "a name",
+    type(None): "None",
+}
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
 Method = Annotated[
@@ -17,8 +26,8 @@ Method = Annotated[
     typer.Option(
         "--method",
         metavar="NAME",
-        help="tracker, smoother, forecast-aided, bayesian, asynchronous, windowed-wls "
-        "or allocation.",
+        help="tracker, smoother, forecast-aided, bayesian, asynchronous, windowed-wls, "
+        "learned or allocation.",
     ),
 ]
 Format = Annotated[str, typer.Option("--format", metavar="csv|parquet", help="Of the tables.")]
@@ -52,9 +61,31 @@ def job_fields(
         "format": format.lower(),
         "outputs": tuple(dict.fromkeys(filter(None, names))),
         "limits_pu": limits,
-        "options": dict(map(_setting, settings or [])),
+        "options": _options(method.lower(), settings) if settings else {},
         "checks": not no_checks,
     }
+
+
+def _options(method: str, settings: list[str]) -> dict[str, Any]:
+    """Read each --set, and hold it against the types in the method's signature."""
+    from dsse_lib.estimators.registry import METHODS
+
+    options = dict(map(_setting, settings))
+    if method not in METHODS:
+        return options  # the job refuses the method
+    run = import_module(f"dsse_lib.estimators.{METHODS[method]}").run
+    known = dict(list(inspect.signature(run, eval_str=True).parameters.items())[2:])
+    for name, value in options.items():
+        if name not in known:
+            hint = did_you_mean(name, known) or f" It has: {', '.join(known) or 'none'}."
+            raise InputError(f"The method {method!r} has no option {name!r}.{hint}")
+        kinds = get_args(known[name].annotation) or (known[name].annotation,)
+        plain = [kind for kind in kinds if kind in _KINDS]
+        fits = type(value) in plain or (type(value) is int and float in plain)
+        if not (fits or (isinstance(value, list | tuple) and len(plain) < len(kinds))):
+            wanted = " or ".join(_KINDS[kind] for kind in plain) or "a Python object"
+            raise InputError(f"--set {name} cannot be {value!r}. It takes {wanted}.")
+    return options
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -64,7 +95,7 @@ def _setting(text: str) -> tuple[str, Any]:
     name = name.replace("-", "_")
     try:
         return name, literal_eval(value.title() if value.lower() in ("true", "false") else value)
-    except (ValueError, SyntaxError):
+    except (ValueError, SyntaxError, TypeError):
         return name, value
 
 

@@ -41,8 +41,7 @@ def run_fleet(
         for k, (name, row) in enumerate(zip(members, results, strict=True), 1):
             rows.append({"name": name, **row})
             _LOG.info(f"[{k}/{len(members)}] {name}: {row['status']}. {row['message']}".strip())
-        table = pd.DataFrame(rows, columns=_COLUMNS)
-        table = table.astype({f.name: "Int64" for f in fields(Outcome) if f.type is int})
+        table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)  # counts stay whole beside gaps
         (folder / TABLE_NAME).write_bytes(to_safe_csv(table).encode(errors="replace"))
     failed = table["name"][table["status"] == "failed"]
     _LOG.info(

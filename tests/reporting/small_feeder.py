@@ -11,7 +11,7 @@ STREET = """
 New Circuit.street basekv=0.4 pu=1.0 bus1=head mvasc3=20 mvasc1=20
 New Linecode.cable nphases=3 r1=0.4 x1=0.1 r0=1.2 x0=0.4 c1=0 c0=0 units=km normamps=100
 New Line.first bus1=head bus2=middle linecode=cable length=0.2 units=km
-New Line.second bus1=middle bus2=end linecode=cable length=0.2 units=km
+New Line.second bus1=middle bus2=end linecode=cable length=0.2 units=km normamps=80
 New Load.one phases=1 bus1=middle.1 kv=0.23 kw=5 pf=0.95
 New Load.two phases=1 bus1=end.2 kv=0.23 kw=5 pf=0.95
 New Load.three phases=1 bus1=end.3 kv=0.23 kw=5 pf=0.95

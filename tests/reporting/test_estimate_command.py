@@ -77,7 +77,11 @@ def test_names_in_csv_are_no_formulas_and_read_back(tmp_path):
         (["--limits", "207", "253"], "in p.u."),
         (["--set", "inertia"], "NAME=VALUE"),
         (["--method", "asynchronous", "--set", "inerta=3"], "Did you mean 'inertia'"),
-        (["--method", "asynchronous", "--set", "inertia=much"], "positive number"),
+        (["--method", "asynchronous", "--set", "inertia=much"], "takes a number"),
+        (["--method", "asynchronous", "--set", "inertia=-1"], "positive number"),
+        (["--method", "bayesian", "--set", "source-sigma-pu={[]:1}"], "takes a number"),
+        (["--set", "feeder=1"], "has no option 'feeder'"),
+        (["--set", "without=3"], "takes a name"),
         (["--tz", "Brussels"], "Europe/Brussels"),
         (["--meters", "nowhere.csv"], "nowhere.csv"),
     ],
@@ -86,6 +90,12 @@ def test_a_mistake_exits_with_2_and_creates_nothing(street, tmp_path, capsys, op
     assert dsse("estimate", *street, "--out", tmp_path / "new" / "out", *options) == 2
     assert words in capsys.readouterr().err
     assert not (tmp_path / "new").exists()
+
+
+def test_settings_reach_the_method(street, tmp_path):
+    options = ("--method", "asynchronous", "--set", "inertia=1e12", "--outputs", "injections")
+    assert dsse("estimate", *street, "--out", tmp_path, *options) == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "injections.csv")["p_kw"], 5, atol=0.3)
 
 
 def test_results_replace_no_input_folder_or_file(street, tmp_path, capsys):

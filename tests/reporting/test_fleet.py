@@ -35,6 +35,8 @@ def test_a_bad_feeder_is_reported_and_the_rest_equal_a_single_run(fleet, tmp_pat
     assert "missing.dss" in table.loc["'=broken", "message"]
     assert contents(fleet / "one").keys() == {"fleet.csv", "north", "north/voltages.csv"}
 
+    assert "north,done,9,24,12,0," in (fleet / "one" / "fleet.csv").read_text()
+
     north = fleet / "north"
     dsse("estimate", north / "street.dss", north / "readings.csv", "--out", tmp_path, *QUICK)
     assert contents(tmp_path) == contents(fleet / "one" / "north")

@@ -98,7 +98,7 @@ class Blocks:
 def _kind(column: pd.Series, texts: pd.Series) -> str:
     if pd.api.types.is_numeric_dtype(column):
         return "number"
-    return "short" if (texts.str.len() <= _LONGEST_UNBROKEN).all() else "text"
+    return "short" if all(len(text) <= _LONGEST_UNBROKEN for text in texts) else "text"
 
 
 def _as_text(column: pd.Series) -> list[str]:
@@ -110,7 +110,8 @@ def _as_text(column: pd.Series) -> list[str]:
     elif pd.api.types.is_float_dtype(column) and name.endswith(")"):
         most = np.fmax.reduce(column.abs().to_numpy(), initial=0.0) or 1.0
         digits = 4 if name.endswith("(p.u.)") and most >= 1 else 3
-        decimals = int(np.clip(digits - 1 - np.floor(np.log10(most)), 0, 6))
+        fewest = int(column.abs().between(0, 10, "neither").any())
+        decimals = int(np.clip(digits - 1 - np.floor(np.log10(most)), fewest, 6))
         written = f"{{:z,.{decimals}f}}".format
     elif pd.api.types.is_float_dtype(column):
         digits = 4 if name in ("last value", "expected") else 3  # 229.4 V against 231.0 V

@@ -46,7 +46,9 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         for node in largest(trace.peak, 1):
             when, peak = run.clock(states.times[trace.peak_step[node]]), trace.peak[node]
             where = f"{run.node_name(node)}\n{when}"
-            rows.append((what, f"{sign * peak:.3f} p.u.", where, peak > sign * limit + 1e-9))
+            beyond = peak - sign * limit
+            digits = 4 if 1e-9 < beyond < 5e-4 else 3  # 0.9496 must not pass for 0.950
+            rows.append((what, f"{sign * peak:.{digits}f} p.u.", where, beyond > 1e-9))
     outside = int(np.sum(states.risk.peak > 0.5))
     where = f"of {np.count_nonzero(states.risk.count):,}, at some time, more likely than not"
     rows.append((f"Outside {low:g} to {high:g} p.u.", counted(outside, "node"), where, outside > 0))
@@ -108,9 +110,9 @@ def unbalance(run: RunSummary) -> pd.DataFrame | str:
     return pd.DataFrame(
         {
             "bus": states.three_phase_buses[buses],
-            "highest unbalance (%)": trace.peak[buses].round(3),
+            "highest unbalance (%)": trace.peak[buses].round(6),
             "at": [run.clock(time) for time in states.times[trace.peak_step[buses]]],
-            "mean (%)": trace.mean[buses].round(3),
+            "mean (%)": trace.mean[buses].round(6),
         }
     )
 
@@ -133,10 +135,10 @@ def loaded_branches(run: RunSummary) -> pd.DataFrame | str:
     table = {
         "branch": conductors["element"].to_numpy(),
         "phase": conductors["phase"].replace("", None).to_numpy(),
-        "highest loading (%)": (100 * trace.peak[rows] / rating_a).round(2),
+        "highest loading (%)": (100 * trace.peak[rows] / rating_a).round(6),
         "at": [run.clock(time) for time in states.times[trace.peak_step[rows]]],
-        "highest current (A)": trace.peak[rows].round(3),
-        "mean current (A)": trace.mean[rows].round(3),
+        "highest current (A)": trace.peak[rows].round(6),
+        "mean current (A)": trace.mean[rows].round(6),
         "rating (A)": rating_a,
     }
     return pd.DataFrame(table).dropna(axis=1, how="all")
@@ -154,7 +156,9 @@ def prediction_errors(run: RunSummary) -> pd.DataFrame | str:
         **{
             "predicted readings": sums["predicted"].astype(int),
             "mean error": (sums["error"] / compared).round(7),
-            "mean error of the last reading": (sums["hold_error"] / compared).round(7),
+            "mean error, held": (sums["hold_error"] / compared).round(7),
+            "RMS error": np.sqrt(sums["square"] / compared).round(7),
+            "RMS error, held": np.sqrt(sums["hold_square"] / compared).round(7),
             "unit": sums["quantity"].map(UNITS),
             "inside the 95 % band (%)": 100 * sums["inside"] / banded,
         }
@@ -212,10 +216,12 @@ def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | st
     )
 
 
-def account(run: RunSummary) -> pd.DataFrame:
+def account(run: RunSummary) -> pd.DataFrame | str:
     """Return what was read, converted, assumed and skipped, and the notes on the feeder."""
     rows: list[tuple] = [(run.feeder.name, "note", None, note) for note in run.feeder.notes]
     rows += run.account.entries
+    if not rows:
+        return "The readings came as a table, and were used as they are."
     if (more := len(rows) - _MOST_ACCOUNT_ROWS) > 0:
         rows.sort(key=lambda row: row[1] in ("read", "converted"))
         rows[_MOST_ACCOUNT_ROWS:] = [("", "", None, f"and {more:,} more: see `dsse readings`")]

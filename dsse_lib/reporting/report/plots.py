@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
@@ -68,7 +70,7 @@ def _band(ax: Axes, days: NDArray, low: NDArray, high: NDArray) -> None:
 
 def _readings(ax: Axes, days: NDArray, values: NDArray, flagged: NDArray, label: str) -> None:
     """Draw readings. A flagged one does not stretch the axis, but sits on its edge."""
-    size = 16 if len(days) < 3 * _FEW_POINTS else 5
+    size = float(np.clip(1200 / len(days), 1.5, 16))
     if not flagged.all():
         ax.scatter(days[~flagged], values[~flagged], size, "#333333", lw=0, label=label, zorder=3)
     if flagged.any():
@@ -114,7 +116,9 @@ def voltage_maps(run: RunSummary) -> Figure:
     bottom, top = np.fmin.reduce(low, initial=1.0), np.fmax.reduce(high, initial=1.0)
     scale = {"vmin": bottom - 1e-4, "vmax": top + 1e-4}
     _map(run, axes[0], low, -low, "Lowest voltage", reduce="min", label=None, **scale)
-    _map(run, axes[1], high, high, "Highest voltage", label="voltage (p.u.)", **scale)
+    _map(run, axes[1], high, high, "Highest voltage", label=None, **scale)
+    colours = ScalarMappable(Normalize(scale["vmin"], scale["vmax"]), "viridis")
+    figure.colorbar(colours, ax=axes, label="voltage (p.u.)", shrink=0.8)
     return figure
 
 
@@ -166,7 +170,7 @@ def nodes_over_time(run: RunSummary, nodes: dict[int, str] | None = None) -> Fig
         if len(days) == len(states.times):
             _line(ax, days, high, color=_ESTIMATE, label="estimate")
         else:
-            label = f"estimate, range over each {len(states.times) / len(days):.1f} times"
+            label = "estimate, lowest to highest"
             ax.fill_between(days, low, high, color=_ESTIMATE, alpha=0.75, lw=0.7, label=label)
         bottom, top = ax.get_ylim()
         middle, half = (bottom + top) / 2, max((top - bottom) / 2, 1e-3)
@@ -201,7 +205,7 @@ def risk_over_time(run: RunSummary) -> Figure | None:
     figure, axes = _panels(1, len(series), 2.7)
     for ax, (title, (unit, values)) in zip(axes, series.items(), strict=True):
         _line(ax, _days(states.bin_times), values, color=color("limit"))
-        ax.set(title=title, ylabel=unit)
+        ax.set(title=title, ylabel=unit, ylim=(0, 1.05 * np.fmax.reduce(values, initial=0.01)))
         _time_axis(run, ax)
     return figure
 

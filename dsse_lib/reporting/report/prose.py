@@ -85,6 +85,16 @@ def layout(run: RunSummary) -> str:
     return "The model has no coordinates, so the feeder is drawn as a tree from its source."
 
 
+def averaging(run: RunSummary) -> str:
+    """Return a note if the readings are means over intervals that can hide short excursions."""
+    if run.minutes <= 1:
+        return ""
+    return (
+        f"Most readings are means over {run.minutes:g} minutes, so read the estimates and bands "
+        "as such means too. Shorter dips and peaks can lie outside them."
+    )
+
+
 def how_predicted(run: RunSummary) -> str:
     """Return where the predictions come from, if not from the method itself."""
     if run.method_predicts or not run.predictions.sensors["predicted"].any():

@@ -15,7 +15,17 @@ from dsse_lib.reporting.report.states import SENSOR, Z_95
 
 MODEL_ERROR = "tap or model error"
 SCORE_EDGES = np.linspace(-5.25, 5.25, 22)
-_SUMS = ["predicted", "compared", "error", "hold_error", "banded", "inside", "score"]
+_SUMS = [
+    "predicted",
+    "compared",
+    "error",
+    "hold_error",
+    "square",
+    "hold_square",
+    "banded",
+    "inside",
+    "score",
+]
 _MOST_POINTS, _MOST_FLAGS_KEPT = 1500, 20_000
 
 
@@ -120,11 +130,12 @@ class PredictionSummary:
             own = table[sensor == row]
             own = own[(so_far + np.arange(len(own))) % np.ceil(readings / _MOST_POINTS) == 0]
             samples += [own] if len(own) else []
+        sizes = np.where(compared, np.abs([error, miss(held)]), 0)
         terms = (
             np.ones(len(value)),
             compared,
-            np.where(compared, np.abs(error), 0),
-            np.where(compared, np.abs(miss(held)), 0),
+            *sizes,
+            *sizes**2,
             banded,
             banded & (np.abs(score) <= Z_95),
             clipped,

@@ -122,7 +122,10 @@ class StateSummary:
 
         if self.conductors.empty:
             self.conductors = branches.loc[: len(branches) // len(steps) - 1, ["element", "phase"]]
-            rating_a = {branch.name: branch.rating_a or np.nan for branch in self.feeder.branches}
+            # A capacitor's current follows from its voltage alone, so its "loading" says nothing.
+            rating_a = {
+                b.name: b.rating_a or np.nan for b in self.feeder.branches if not b.is_shunt
+            }
             rated = self.conductors["element"].map(rating_a).astype(float)
             self.conductors = self.conductors.assign(rating_a=rated.where(rated < _NO_RATING_A))
             self.current_a = Trace(self.bin_of_step, len(self.conductors))

@@ -39,6 +39,7 @@ class RunSummary:
         self.predictions, self.flags = PredictionSummary(readings), FlagSummary()
         self.voltage_readings = voltage_readings(feeder, readings, len(self.states.bin_times))
         self.n_readings = len(readings)
+        self.minutes = float(readings["minutes"].median())  # the usual averaging interval
         self.method_predicts = False
         self._readings = readings
         self._last_estimate: LastEstimate | None = None
