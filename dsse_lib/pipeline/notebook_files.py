@@ -67,6 +67,9 @@ def write_clean(notebook: NotebookNode, path: Path) -> None:
         cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
         if tagged(cell, "solution"):
             cell.metadata.jupyter = {"source_hidden": True, "outputs_hidden": True}
+            # JupyterLab shows the first line of a folded cell, which must not give the answer.
+            if cell.cell_type == "code" and not cell.source.startswith("# Solution"):
+                cell.source = f"# Solution\n{cell.source}"
         if cell.cell_type == "code":
             cell.outputs = _join_streams(cell.outputs)
     unfinished = path.with_name(f".{path.name}.part")

@@ -31,7 +31,7 @@ See [the second](02_b.ipynb#Part) and [the manual](../docs/methods.md)."""
     assert typeset(page) == (5, [r"\nosuch", "a^b^c"])
     assert page.get_by_text("seed is 5").is_visible()
     assert not page.get_by_text("42").is_visible()
-    page.get_by_text("Solution").click()
+    page.locator("summary").click()
     assert page.get_by_text("42").is_visible()
     assert page.get_by_role("link", name="the manual").count() == 0
     page.get_by_role("link", name="the second").click()

@@ -190,6 +190,7 @@ def test_refresh_stores_clean_outputs_and_nbval_fails_on_a_changed_result(lesson
     assert [cell.execution_count for cell in notebook.cells] == [1, 2, 3, 4, 5]
     assert [cell.metadata for cell in notebook.cells[1:4]] == [{}, {}, {}]
     assert notebook.cells[4].metadata.jupyter.source_hidden
+    assert notebook.cells[4].source == "# Solution\nprint(6 * 7)"
     assert notebook.cells[4].outputs[0].text == "42\n"
 
     changed = path.with_name("02_changed.ipynb")
