@@ -83,7 +83,9 @@ def _find(selector: str, folder: Path) -> Path:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text("utf-8")) if path.exists() else {}
+        return tomllib.loads(path.read_text("utf-8-sig")) if path.exists() else {}
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it again in that encoding.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: {error}. Write one `name = value` to a line.") from None
 

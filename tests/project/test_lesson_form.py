@@ -85,7 +85,7 @@ def test_a_lesson_ends_with_two_or_three_exercises_whose_solutions_are_folded(pa
     (start,) = [k for k, cell in enumerate(every) if re.search("^## Exercises", cell.source, re.M)]
     solutions = [cell for cell in every[start:] if tagged(cell, "solution")]
     assert len(solutions) in (2, 3)
-    assert all(cell.metadata.jupyter.source_hidden for cell in solutions)
+    assert all(cell.metadata.get("jupyter", {}).get("source_hidden") for cell in solutions)
     # Students get no solutions, so no other code may depend on one.
     assert cells(path, "code")[-len(solutions) :] == solutions
     assert not any(tagged(cell, "solution") for cell in every[:start])

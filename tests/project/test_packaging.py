@@ -71,11 +71,12 @@ def test_the_wheel_carries_the_notebooks_and_data_and_finds_them(tmp_path):
 
     def found(*patterns):
         files = (path for pattern in patterns for path in ROOT.glob(pattern) if path.is_file())
-        return {path.relative_to(ROOT).as_posix() for path in files if path.suffix != ".pyc"}
+        relative = (path.relative_to(ROOT).as_posix() for path in files)
+        return {name for name in relative if "/." not in name and "__pycache__" not in name}
 
     bundled = found("data/**/*", "notebooks/*.*", "notebooks/paper/*.toml")
     expected = found("dsse_lib/**/*") | {f"dsse_lib/_bundled/{name}" for name in bundled}
-    assert {name for name in names if ".dist-info/" not in name} == expected
+    assert {name for name in names if not re.search(r"dist-info/|/\.", name)} == expected
     assert sum((ROOT / name).stat().st_size for name in found("data/**/*")) < 15e6
 
     # `python -c` looks in its folder first, so this imports the unpacked wheel.

@@ -103,6 +103,14 @@ def test_a_mistake_in_a_profile_names_its_file(folder, dsse, text, message):
     assert message in result.err
 
 
+def test_a_profile_saved_on_windows_is_read_or_its_encoding_is_named(folder, dsse):
+    file = folder / "paper/01_first.toml"
+    file.write_bytes("days = 3\r\n".encode("utf-8-sig"))
+    assert plan(["01"], folder, "paper")[0].overrides == {"days": 3}
+    file.write_bytes("days = 3\r\n".encode("utf-16"))
+    assert "01_first.toml is not UTF-8" in dsse("run", "--profile", "paper").err
+
+
 def test_a_notebook_without_usable_parameters_is_refused(lesson, dsse):
     path = lesson("01_first", "days = 2 * 7")
     assert "line 2 of the `parameters` cell" in dsse("run").err
