@@ -28,7 +28,7 @@ from dsse_lib.readings.stream import Instant, Stream
 _MOST_INJECTIONS = 3000  # the VAR holds several dense matrices of twice this size
 _STEPS_PER_JACOBIAN = 120
 _RUNAWAY = 100  # a power this many times its load's rating and largest reading has diverged
-_IMPOSSIBLE = "no live node has this voltage"
+_IMPOSSIBLE = "more than 40 % from the forecast voltage"
 _DIVERGED = (
     "The forecast-aided estimate diverged at {time}. Lower start_covariance or poll more meters; "
     "if some readings are wrong, use the tracker, which tests each one."
@@ -57,13 +57,14 @@ class _Lin3DistFlow:
         self._offset[squared] **= 2
         self.usable = sensors.quantity != "i_a"  # a current has no slope at no load
 
-    def expect(self, x: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
+    def expect(self, x: NDArray, rows: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         """Return the readings (m,) that the powers x would give, and their Jacobian (m, 2L)."""
         jacobian, squared = self._matrix[rows], self.sensors.is_voltage[rows]
         expected = self._offset[rows] + jacobian @ x
-        # Dividing (29) through by 2|v| lets the readings keep their own unit and sigma.
-        expected[squared] = np.sqrt(np.maximum(expected[squared], 1e-12))
-        jacobian[squared] /= 2 * expected[squared, None]
+        # Dividing a row of (29) by twice its reading keeps the reading's own unit and sigma.
+        read = np.maximum(values[squared], 0.5 * self.sensors.size[rows[squared]])
+        expected[squared] = (expected[squared] + read**2) / (2 * read)
+        jacobian[squared] /= 2 * read[:, None]
         return expected, jacobian
 
     def voltage_pu(self, demand_kva: NDArray) -> NDArray:
@@ -79,7 +80,7 @@ class _AcPowerFlow:
         self._calls = 0
         self._start_pu: NDArray | None = None
 
-    def expect(self, x: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
+    def expect(self, x: NDArray, rows: NDArray, _values: NDArray) -> tuple[NDArray, NDArray]:
         """Return the readings (m,) that the powers x would give, and their Jacobian (m, 2L)."""
         sensors, demand_kva = self.sensors, _as_kva(x)
         self._start_pu = self._solver.solve(demand_kva[None], self._start_pu, tolerance_pu=1e-7)
@@ -111,9 +112,10 @@ def _correct(
     """Apply (29) to the powers; by (20) the voltages follow from them."""
     sensors, usable = network.sensors, network.usable[instant.rows]
     rows, values, sigmas = instant.rows[usable], instant.values[usable], instant.sigmas[usable]
-    expected, jacobian = network.expect(forecast, rows)
+    expected, jacobian = network.expect(forecast, rows, values)
     innovation = sensors.residual(rows, values, expected)
-    impossible = sensors.is_voltage[rows] & (np.abs(innovation) > 0.5 * sensors.size[rows])
+    # A zero or a slipped digit would throw the estimate off for good; the paper tests nothing.
+    impossible = sensors.is_voltage[rows] & (np.abs(innovation) > 0.4 * sensors.size[rows])
     if impossible.any():
         jacobian[impossible] = 0
     cross = jacobian @ noise

@@ -56,6 +56,8 @@ class RecursiveLeastSquares:
             raise InputError(f"forgetting is {forgetting}. Give a value above 0 and up to 1.")
         if not 0 <= start_covariance < np.inf:
             raise InputError(f"start_covariance is {start_covariance}. Give 0 or more.")
+        if not np.isfinite(start):
+            raise InputError(f"start is {start}. Give a number, as 1 for 'nothing changes'.")
         self.forgetting = forgetting
         self.transition = np.eye(size, order="F") * float(start)
         self.covariance = np.eye(size, order="F") * float(start_covariance)

@@ -54,7 +54,7 @@ def read_days(path: str | Path) -> tuple[pd.DatetimeIndex, NDArray, NDArray]:
                 "2024-05-06 13:15, and a column of powers for each house."
             )
         series = [s for table in tables for s in _series(stack_intervals(table, None, ()), account)]
-        if any(_has_repeats(powers) for _, powers in series):
+        if any(_has_repeats(powers) for _, powers in series) or _has_both_directions(series):
             series, account = _utility_export(path)
     except InputError as error:
         if " --" in str(error):
@@ -100,7 +100,7 @@ def _series(table: Grid, account: Account) -> list[tuple[str, pd.DataFrame]]:
     wall = moment.wall(choose_date_order(table, [moment], rows, None, account)[0])[rows]
     if side == "end" and len(steps := np.diff(np.unique(wall))):
         wall = wall - steps.min()
-    unused = [c.header for c in others if c is not meter and c not in columns]
+    unused = [c.header for c in others if c.header and c is not meter and c not in columns]
     account.add(table.source, "skipped", len(unused), f"columns of no power: {quoted(unused)}")
 
     table = table.take(rows) if len(rows) < len(timed) else table
@@ -175,14 +175,19 @@ def _has_repeats(powers: pd.DataFrame) -> bool:
     return bool((hours.dt.year.value_counts() > 2).any())
 
 
+def _has_both_directions(series: list[tuple[str, pd.DataFrame]]) -> bool:
+    """Return whether the columns are the import and export of a meter, and not two houses."""
+    return {meaning_of(name).direction for name, _ in series} == {"import", "export"}
+
+
 def _utility_export(path: str | Path) -> tuple[list[tuple[str, pd.DataFrame]], Account]:
-    """Return the net power of one meter that has a row for each of its registers."""
+    """Return the net power of one meter that has a row or column for each of its registers."""
     try:
         table, account = read_with_account(path, element="load.profile")
     except InputError as error:
         raise InputError(
-            f"{path}: many times have several values. Give each house its own column, or name it "
-            f"in a column `meter`. It is no export of one meter either: {error}"
+            f"{path}: many times have several values. Give each house one column of net power, or "
+            f"name it in a column `meter`. It is no export of one meter either: {error}"
         ) from None
     starts = pd.DatetimeIndex(table["time"] - pd.to_timedelta(table["minutes"], "min"))
     powers = table.assign(start=starts.as_unit("us").asi8).pivot_table(

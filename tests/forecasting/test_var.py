@@ -33,6 +33,7 @@ def test_a_known_var_is_recovered(series, fit):
     assert_allclose(model.forecast(np.array([0.0, 1.0, 0.0])), TRANSITION[:, 1], atol=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:yule_walker currently returns:FutureWarning")
 def test_yule_walker_agrees_with_statsmodels(series):
     from statsmodels.regression.linear_model import yule_walker as scalar_yule_walker
     from statsmodels.tsa.api import VAR
