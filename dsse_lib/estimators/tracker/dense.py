@@ -49,6 +49,12 @@ class DenseBelief:
         for part, matrix in enumerate(noise.matrices):
             by_part[part, :, part * n_channels : (part + 1) * n_channels] += renewal[part] * matrix
 
+    def widen_along(self, direction: NDArray, variances: NDArray) -> None:
+        """Add variances (K,) to the parts along one direction (C,)."""
+        by_part = self.covariance.reshape(*self.mean.shape, *self.mean.shape)
+        for part in variances.nonzero()[0]:
+            by_part[part, :, part] += np.outer(variances[part] * direction, direction)
+
     def with_total(self) -> NDArray:
         """Return the covariance (C, K C) of the channels, which are sums of parts, with the state."""
         return self.covariance.reshape(*self.mean.shape, -1).sum(axis=0)

@@ -5,6 +5,8 @@ Each part's covariance is a sum of *atoms* `theta u u'`: three inside every unit
 P alone, Q alone), and a few that units share. Learning moves the amplitudes `theta`.
 """
 
+import json
+import os
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -12,8 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD, SOURCE, Layout, Shared
-
-import os, json
 
 X = json.loads(os.environ.get("X", "{}"))
 
@@ -36,6 +36,7 @@ _SOURCE_START = np.outer(
 _SHARED_START = np.outer(X.get("shared", [1e-4, 4e-3, 1.0]), [1.0, 0.2, 0.05, 5.0, 0.0])
 _SHARED_START[:, -1] = X.get("found", [0.05, 0.3, 10.0])
 FOUND = 4
+TOGETHER = {LOAD: (0, 1), GENERATOR: (3,)}  # the directions in which all of a kind may jump
 
 # How many readings' worth of evidence the present value of an amplitude counts for.
 _POOLED_WEIGHT, _SHARED_WEIGHT = X.get("pw", 20.0), X.get("sw", 1.5)
@@ -278,7 +279,7 @@ class Dynamics:
             seen += (each.shared_seen * each.noise.shared) @ members / (self._shared + tiny)
             expected += each.shared_expected @ members
         change = ((seen + _SHARED_WEIGHT) / (expected + _SHARED_WEIGHT)) ** X.get("sboost", 1.0)
-        self._shared = np.maximum(self._shared * change, 1e-2 * _SHARED_START * (self._shared > 0))
+        self._shared = np.maximum(self._shared * change, X.get("sfloor", 1e-4) * _SHARED_START * (self._shared > 0))
 
 
 def _shrunk(seen: NDArray, expected: NDArray, gathered: NDArray, weights: tuple) -> NDArray:

@@ -1,5 +1,6 @@
 """One step of the tracker: predict, screen the readings, allow for jumps, update, learn."""
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,22 +8,19 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch, Windows
 from dsse_lib.estimators.tracker.dense import DenseBelief
-from dsse_lib.estimators.tracker.dynamics import LEVEL, N_PARTS, SLOW, X, transition
+from dsse_lib.estimators.tracker.dynamics import LEVEL, N_PARTS, SLOW, transition
+from dsse_lib.estimators.tracker.jumps import COMMON_SHARES, Jumps
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.learning import Model, Step
 from dsse_lib.estimators.tracker.meters import NONE, Meters
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import Point
-from dsse_lib.estimators.tracker.screening import OUTLIER, SETTING, TRUSTED, Screen
+from dsse_lib.estimators.tracker.screening import SETTING, TRUSTED, Screen
 from dsse_lib.estimators.tracker.structured import StructuredBelief
 from dsse_lib.estimators.tracker.voltage_watch import FitWatch, SourceWatch
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.stream import apply_settings, is_possible_setting
 
-_JUMP_SIGMAS = X.get("jump", 2.0)  # a larger surprise in a load's own meter is that load's own jump
-_JUMP_SHARES = np.array(X.get("js", [0.7, 0.3, 0.0]))
-_REPEATED_JUMP_SHARES = np.array(X.get("js2", [0.2, 0.7, 0.1]))
-_LARGEST_SURPLUS = X.get("surplus", 100.0)
 _ITERATIONS = 6
 
 
@@ -54,12 +52,11 @@ class Filter:
         self.point = Point(layout, sensors, layout.nominal)
         self.slopes = kind.slopes_type(self.point)
         self.fit = FitWatch()
-        self.reports_bias = False
         self.time_ns: int | None = None
         self._screen, self._watches = Screen(), (SourceWatch(), SourceWatch())
         self._screen.meet(sensors)
         self._meters = Meters(layout, sensors)
-        self._last_jump = np.zeros(layout.n_channels)
+        self._jumps = Jumps(layout)
         self._shortest_min = np.inf
         self._source_is_metered = False
         self._setting_ns: dict[int, int] = {}
@@ -78,7 +75,7 @@ class Filter:
         gap_min = 0.0 if self.time_ns is None else (time_ns - self.time_ns) / MINUTE_NS
         if gap_min and not dynamics.step_min:
             dynamics.note_step(gap_min)
-        self.time_ns, self.reports_bias = time_ns, False
+        self.time_ns = time_ns
         decay, renewal = transition(gap_min, dynamics.time_constants_min)
         self.belief.predict(decay, renewal, dynamics.noise)
 
@@ -156,127 +153,132 @@ class Filter:
         return Windows.find(minutes, lag_min, dynamics.time_constants_min)
 
     def _update(self, minute: float, batch: Batch) -> tuple[Any, Judgement]:
-        rows, sensors, belief = batch.rows, self.point.sensors, self.belief
-        baseline, noise = self.model.baseline, self.model.dynamics.noise
+        rows, sensors, baseline = batch.rows, self.point.sensors, self.model.baseline
         windows = self._windows(batch)
-        prior = baseline.at(minute) + belief.mean.sum(axis=0)
+        prior = baseline.at(minute) + self.belief.mean.sum(axis=0)
+        seen = prior[None]
         if windows is not None:
             past = [baseline.at(minute - ago) for ago in windows.middle_min]
-            seen = np.array(past) + windows.weights @ belief.mean
-
-        def expect() -> NDArray:
-            """Return the prior's readings, by the power flow linearised at the present point."""
-            if windows is None:
-                moved = self.slopes.readings(rows, (prior - self.point.channels)[:, None])[:, 0]
-            else:
-                moved = self.slopes.readings(rows, (seen - self.point.channels).T)
-                moved = moved[np.arange(len(rows)), windows.of]
-            return self.point.values[rows] + moved
-
-        look, expected = belief.look(self.slopes, rows, windows, noise), expect()
-        innovation = sensors.residual(rows, batch.values, expected)
-        is_voltage, size = sensors.is_voltage[rows], sensors.size[rows]
+            seen = np.array(past) + windows.weights @ self.belief.mean
         noise_variance = batch.sigmas**2
         if self.fit.misfit_pu2:
-            noise_variance = noise_variance + is_voltage * self.fit.misfit_pu2 * size**2
-        variance = look.variance()
-        std = np.sqrt(variance + noise_variance)
+            misfit = self.fit.misfit_pu2 * sensors.size[rows] ** 2
+            noise_variance = noise_variance + sensors.is_voltage[rows] * misfit
+        trial = _Trial(batch, windows, seen, noise_variance)
+        self._look(trial)
+        trial.innovation = self._innovation(trial)
+        expected, std = batch.values - trial.innovation, np.sqrt(trial.variance + noise_variance)
+
         verdict = np.zeros(len(rows), int)
         if "screening" not in self._without:
-            verdict = self._screen.judge(batch, batch.values - innovation, std)
-        self._allow_for_surprises(look, batch, innovation, variance, noise_variance, verdict)
+            verdict = self._screen.judge(batch, expected, std)
+        if "jumps" not in self._without:
+            self._allow_for_jumps(trial, verdict == TRUSTED)
+        if "screening" not in self._without:
+            widened = np.sqrt(trial.variance + noise_variance)
+            self._screen.mark_outliers(verdict, batch, trial.innovation, widened)
         trusted = verdict == TRUSTED
+        if "source" not in self._without:
+            self._allow_for_source(trial, trusted)
+        self._iterate(trial, prior, trusted, tolerance=np.maximum(0.5 * batch.sigmas, 0.002 * std))
+        self._check_fit(trial, trusted)
+        return trial.look.commit(), Judgement(expected, std, verdict)
 
-        # An iterated update: the gain is kept for as long as its slopes describe the power flow.
-        look.weigh(noise_variance, trusted)
-        checked = trusted & ~sensors.is_direct[rows]
-        for iteration in range(_ITERATIONS):
-            self._move_to(prior + look.change(innovation))
-            if not checked.any() or not self.point.feasible:
-                break
-            again = sensors.residual(rows, batch.values, expect())
-            error = np.abs(again - innovation)[checked]
-            tolerance = np.maximum(0.5 * batch.sigmas, 0.002 * std)[checked]
-            if (error <= tolerance).all() or iteration == _ITERATIONS - 1:
-                break
-            if iteration % 2 or self.slopes.is_stale(self.point):
-                self.slopes = belief.slopes_type(self.point)
-                look = belief.look(self.slopes, rows, windows, noise)
-                look.weigh(noise_variance, trusted)
-                again = sensors.residual(rows, batch.values, expect())
-            innovation = again
+    def _look(self, trial: "_Trial") -> None:
+        noise = self.model.dynamics.noise
+        trial.look = self.belief.look(self.slopes, trial.batch.rows, trial.windows, noise)
+        trial.variance = trial.look.variance()
 
-        fitted = trusted & is_voltage
-        if windows is not None:
-            fitted &= windows.middle_min[windows.of] == 0
-        if fitted.any():
-            residual_pu = ((batch.values - self.point.values[rows]) / size)[fitted]
-            self._source_is_metered |= bool(self._meters.at_source[rows[fitted]].any())
-            source_pu = 0.0 if self._source_is_metered else self.point.channels[-2]
-            noise_pu2 = (batch.sigmas / size)[fitted] ** 2
-            self.reports_bias = self.fit.note(residual_pu, noise_pu2, source_pu)
-        return look.commit(), Judgement(expected, std, verdict)
+    def _innovation(self, trial: "_Trial") -> NDArray:
+        """Return readings less the prior's, by the power flow linearised at the present point."""
+        rows = trial.batch.rows
+        moved = self.slopes.readings(rows, (trial.seen - self.point.channels).T)
+        moved = moved[:, 0] if len(trial.seen) == 1 else moved[np.arange(len(rows)), trial.windows.of]
+        return self.point.sensors.residual(rows, trial.batch.values, self.point.values[rows] + moved)
 
-    def _allow_for_surprises(
-        self,
-        look: Any,
-        batch: Batch,
-        innovation: NDArray,
-        variance: NDArray,
-        noise_variance: NDArray,
-        verdict: NDArray,
-    ) -> None:
-        """Widen the prior where a load or the source has jumped, and mark outliers in `verdict`."""
-        rows, sensors = batch.rows, self.point.sensors
-        if "jumps" not in self._without and self._widen_loads(
-            look, rows, innovation * (verdict == TRUSTED), variance + noise_variance
-        ):
-            variance = look.variance()
-        std = np.sqrt(variance + noise_variance)
-        if "screening" not in self._without and (np.abs(innovation) > 5 * std).any():
-            verdict[self._screen.outliers(batch, innovation, std) & (verdict == TRUSTED)] = OUTLIER
-        if "source" in self._without:
+    def _allow_for_jumps(self, trial: "_Trial", trusted: NDArray) -> None:
+        channels = self._meters.channel[trial.batch.rows]
+        own = (trusted & (channels != NONE)).nonzero()[0]
+        if not len(own):
             return
-        for channel, of_kind in enumerate((sensors.is_voltage, sensors.is_angle)):
-            among = of_kind[rows] & (verdict == TRUSTED)
-            if among.any():
-                unit = 180 / np.pi if channel else sensors.size[rows[among]]
-                added, surprise = self._watches[channel].shift(
-                    innovation[among] / unit,
-                    variance[among] / unit**2,
-                    noise_variance[among] / unit**2,
-                )
-                if added:
-                    shares = np.eye(N_PARTS)[:, [LEVEL]]
-                    look.widen(np.array([self.layout.n_channels - 2 + channel]), added * shares)
-                    self.model.note_jumps(np.array([-1]), np.array([surprise]))
+        noise, slope = self.model.dynamics.noise, self._meters.slope[trial.batch.rows[own]]
+        channels, moved = channels[own], trial.innovation[own] / slope
 
-    def _widen_loads(
-        self, look: Any, rows: NDArray, innovation: NDArray, variance: NDArray
-    ) -> bool:
-        """Give a load that surprises its own meter the variance that makes the surprise ordinary.
+        def variance() -> NDArray:
+            return (trial.variance + trial.noise_variance)[own] / slope**2
 
-        This is one step of a Student's t update. It keeps one home's kettle from moving the rest.
-        """
-        own = self._meters.channel[rows] != NONE
-        if not own.any():
-            return False
-        channels, slope = self._meters.channel[rows[own]], self._meters.slope[rows[own]]
-        moved, variance = innovation[own] / slope, variance[own] / slope**2
-        surprise = moved**2 / variance
-        # What surprises most meters at once is no load's own.
-        limit = _JUMP_SIGMAS**2 * max(
-            1.0, np.sort(surprise)[(len(surprise) - 1) // 3] * X.get("common", 1.0)
-        )
-        jumped = surprise > limit
-        before = self._last_jump[channels]
-        self._last_jump[channels] = moved * jumped
-        if not jumped.any():
-            return False
-        channels, first = np.unique(channels[jumped], return_index=True)
-        which = np.flatnonzero(jumped)[first]
-        repeated = before[which] * moved[which] > 0
-        shares = np.where(repeated, _REPEATED_JUMP_SHARES[:, None], _JUMP_SHARES[:, None])
-        look.widen(channels, shares * (variance * (surprise / limit - 1))[which])
-        self.model.note_jumps(channels // 2, np.minimum(surprise[which] - limit, _LARGEST_SURPLUS))
-        return True
+        if "sharing" not in self._without and (
+            common := self._jumps.common(channels, moved, variance(), noise)
+        ):
+            for direction, added, surprise in common:
+                self.belief.widen_along(noise.directions[:, direction], added * COMMON_SHARES)
+                self.model.note_common_jump(direction, surprise)
+            self._look(trial)
+        if jumped := self._jumps.own(channels, moved, variance()):
+            channels, added, surplus = jumped
+            trial.look.widen(channels, added)
+            trial.variance = trial.look.variance()
+            self.model.note_jumps(channels // 2, surplus)
+
+    def _allow_for_source(self, trial: "_Trial", trusted: NDArray) -> None:
+        rows, sensors = trial.batch.rows, self.point.sensors
+        for channel, of_kind in ((-2, sensors.is_voltage), (-1, sensors.is_angle)):
+            among = (of_kind[rows] & trusted).nonzero()[0]
+            if not len(among):
+                continue
+            unit = sensors.size[rows[among]] if channel == -2 else 180 / np.pi
+            added, surprise = self._watches[channel].shift(
+                trial.innovation[among] / unit,
+                trial.variance[among] / unit**2,
+                trial.noise_variance[among] / unit**2,
+            )
+            if added:
+                channels = np.array([self.layout.n_channels + channel])
+                trial.look.widen(channels, added * np.eye(N_PARTS)[:, [LEVEL]])
+                self.model.note_jumps(channels // 2, np.array([surprise]))
+
+    def _iterate(self, trial: "_Trial", prior: NDArray, trusted: NDArray, tolerance: NDArray) -> None:
+        """Update until the AC power flow at the estimate agrees with the linear model used."""
+        trial.look.weigh(trial.noise_variance, trusted)
+        checked = trusted & ~self.point.sensors.is_direct[trial.batch.rows]
+        for iteration in range(_ITERATIONS):
+            self._move_to(prior + trial.look.change(trial.innovation))
+            if not checked.any() or not self.point.feasible or iteration == _ITERATIONS - 1:
+                return
+            again = self._innovation(trial)
+            if not (checked & (np.abs(again - trial.innovation) > tolerance)).any():
+                return
+            if iteration % 2 or self.slopes.is_stale(self.point):
+                self.slopes = self.belief.slopes_type(self.point)
+                self._look(trial)
+                trial.look.weigh(trial.noise_variance, trusted)
+                again = self._innovation(trial)
+            trial.innovation = again
+
+    def _check_fit(self, trial: "_Trial", trusted: NDArray) -> None:
+        batch, sensors = trial.batch, self.point.sensors
+        fitted = trusted & sensors.is_voltage[batch.rows]
+        if trial.windows is not None:
+            fitted &= trial.windows.middle_min[trial.windows.of] == 0
+        rows = batch.rows[fitted]
+        if len(rows):
+            size = sensors.size[rows]
+            self._source_is_metered = self._source_is_metered or self._meters.at_source[rows].any()
+            self.fit.note(
+                (batch.values[fitted] - self.point.values[rows]) / size,
+                (batch.sigmas[fitted] / size) ** 2,
+                0.0 if self._source_is_metered else self.point.channels[-2],
+            )
+
+
+@dataclass(eq=False)
+class _Trial:
+    """One step's update in the making. Arrays are (m,), but `seen` is each window's (W, C) prior."""
+
+    batch: Batch
+    windows: Any
+    seen: NDArray
+    noise_variance: NDArray
+    look: Any = None
+    variance: NDArray = field(init=False)
+    innovation: NDArray = field(init=False)

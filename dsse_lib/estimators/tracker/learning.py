@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.tracker.co_movement import find_directions
+from dsse_lib.estimators.tracker.co_movement import CoMovement
 from dsse_lib.estimators.tracker.daily_shape import Baseline
 from dsse_lib.estimators.tracker.dynamics import SLOW, Dynamics, Evidence, Noise, X
 from dsse_lib.estimators.tracker.layout import Layout, Shared
@@ -51,11 +51,13 @@ class Step(NamedTuple):
 class _Stretch:
     """Consecutive steps that were filtered with the same noise.
 
-    `surplus` (U,) is the squared surprise that the filter put down to jumps, and so did not feel.
+    `surplus` (U,) and `shared_surplus` (K, D) are the squared surprise that the filter put down to
+    jumps, and so did not feel.
     """
 
     noise: Noise
     surplus: NDArray
+    shared_surplus: NDArray
     steps: list[Step] = field(default_factory=list)
 
 
@@ -71,6 +73,7 @@ class Model:
     def __init__(self, layout: Layout, without: frozenset[str]) -> None:
         self.dynamics = Dynamics(layout, sharing="sharing" not in without)
         self.baseline = Baseline(layout)
+        self._co_movement = CoMovement(layout.n_channels)
         self._without = without
         self._history = _History(np.zeros(0), np.zeros((0, layout.n_channels), np.float32))
         self._stretches: list[_Stretch] = []
@@ -78,12 +81,17 @@ class Model:
         self._begin_stretch()
 
     def _begin_stretch(self) -> None:
-        fresh = _Stretch(self.dynamics.noise, np.zeros(self.dynamics.layout.n_units))
+        noise = self.dynamics.noise
+        fresh = _Stretch(noise, np.zeros(len(noise.q_per_p)), np.zeros_like(noise.shared))
         self._stretches = [*self._stretches[1 - _STRETCHES :], fresh]
 
     def note_jumps(self, units: NDArray, surplus: NDArray) -> None:
         """Count the squared surprise in jumps of these units as evidence of their volatility."""
         np.add.at(self._stretches[-1].surplus, units, surplus)
+
+    def note_common_jump(self, direction: int, surplus: float) -> None:
+        """The same for a jump along a shared direction."""
+        self._stretches[-1].shared_surplus[SLOW, direction] += surplus * X.get("cs", 1.0)
 
     def note(self, step: Step, meters: Meters) -> None:
         """Take in a step, and learn if it ends a stretch."""
@@ -107,8 +115,9 @@ class Model:
             self.baseline.note(values, minutes)
             if self.baseline.is_due(step.minute):
                 self.baseline.fit(step.minute, dynamics.size_kw)
-        if "co-movement" not in self._without and (self._lessons < 12 or self._lessons % 4 == 0):
-            dynamics.found = find_directions(history.values, history.minutes, dynamics.found)
+        if "co-movement" not in self._without and (self._lessons < X.get("early", 20) or self._lessons % 4 == 0):
+            self._co_movement.fit(history.values, dynamics.step_min)
+            dynamics.found = self._co_movement.directions
         dynamics.rebuild()
 
         # Telling the fast part from the slow takes a few readings of each meter in one pass.
@@ -143,5 +152,6 @@ def _gather(stretches: list[_Stretch], rng: np.random.Generator) -> list[Evidenc
         share[..., -1] = 0
         share[SLOW, 1:, -1] = 1
         seen = seen + share * stretch.surplus
-        evidence.append(Evidence(noise, seen, expected, shared[..., 0], shared[..., 1]))
+        shared_seen = shared[..., 0] + stretch.shared_surplus
+        evidence.append(Evidence(noise, seen, expected, shared_seen, shared[..., 1]))
     return evidence

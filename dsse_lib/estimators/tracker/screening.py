@@ -165,6 +165,7 @@ class Screen:
         real = kinds.is_active[rows] & (kinds.sensors.quantity[rows] == "p_kw")
         flipped = (values * expected < 0) & (np.abs(values) > 3 * batch.sigmas)
         mirrored = flipped & (np.abs(values + expected) < 3 * std)
+        mirrored &= np.abs(values) > 0.3 * np.abs(expected)
         # The sun turns the active power alone, and does so at many homes at once.
         reactive = kinds.is_flow[rows] & ~kinds.is_active[rows]
         with_q = np.isin(kinds.meter[rows], kinds.meter[rows[reactive]])
@@ -179,15 +180,18 @@ class Screen:
         draws = kinds.is_supply[rows] & (values < -0.1 * kinds.rating[rows])
         return real & (mirrored & starts | goes_on | draws)
 
-    def outliers(self, batch: Batch, innovation: NDArray, std: NDArray) -> NDArray:
-        """Return which voltages and angles are far off, after what all of them share is taken out."""
+    def mark_outliers(
+        self, verdict: NDArray, batch: Batch, innovation: NDArray, std: NDArray
+    ) -> None:
+        """Distrust voltages and angles that are far off, and not in a way that all of them share."""
+        if not (np.abs(innovation) > _OUTLIER_SIGMAS * std).any():
+            return
         sensors = self._kinds.sensors
-        far = np.zeros(len(batch.rows), bool)
         for of_kind, unit in ((sensors.is_voltage, sensors.size), (sensors.is_angle, 180 / np.pi)):
-            among = of_kind[batch.rows]
+            among = np.flatnonzero(of_kind[batch.rows] & (verdict == TRUSTED))
             per_unit = np.broadcast_to(unit, of_kind.shape)[batch.rows[among]]
             off = innovation[among] / per_unit
             limit = np.maximum(_OUTLIER_PU, _OUTLIER_SIGMAS * std[among] / per_unit)
-            shared = np.median(off) if len(off) >= 3 else np.clip(off, -0.06, 0.06)
-            far[among] = (np.abs(off - shared) > limit) & (np.abs(off) > limit)
-        return far
+            # One or two meters cannot outvote each other; the source may move by a few taps.
+            shared = np.median(off) if len(off) >= 3 else np.clip(off, -0.03, 0.03)
+            verdict[among[(np.abs(off - shared) > limit) & (np.abs(off) > limit)]] = OUTLIER

@@ -1,18 +1,16 @@
 """The tracker as users call it: readings tables in, estimates out."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dsse_lib.errors import InputError
-from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
-from dsse_lib.estimators.tracker.batch import Batch
-from dsse_lib.estimators.tracker.filter import Filter, Judgement
+from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.options import Options
-from dsse_lib.estimators.tracker.screening import REASONS
+from dsse_lib.estimators.tracker.record import Record, batches
 from dsse_lib.estimators.tracker.timeline import Timeline
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.sensors import Sensors
@@ -42,6 +40,7 @@ class Tracker:
         self.feeder = feeder
         self._sensors = Sensors(feeder, [])
         self._timeline = Timeline(Filter(self._sensors, options))
+        self._alarms = 0
         self._now: pd.Timestamp | None = None
         self._pending: pd.DataFrame | None = None
 
@@ -79,83 +78,13 @@ class Tracker:
         self._timeline.meet(stream.sensors)
         steps = batches(stream)
         for start in range(0, len(stream), chunk_steps(self.feeder)):
-            record = Record(stream, start)
+            record = Record(stream, start, self._alarms)
             for _ in range(min(chunk_steps(self.feeder), len(stream) - start)):
                 judgement = self._timeline.step(*next(steps))
                 state = self._timeline.filter
-                record.add(state, judgement)
-                record.add_state(state.point, *state.deviations())
+                record.add(judgement, state.fit.alarm, state.point, *state.deviations())
+            self._alarms = record.alarms
             yield record.estimate()
-
-
-def batches(stream: Stream) -> Iterator[tuple[int, Batch]]:
-    """Yield each step's time in nanoseconds and the readings that become known then."""
-    columns = (stream.table[name].to_numpy() for name in ("value", "sigma", "minutes"))
-    whole = Batch(stream.rows, *columns, stream.taken_ns)  # type: ignore[call-arg]
-    bounds = stream.bounds.tolist()
-    for time_ns, start, stop in zip(
-        stream.times.as_unit("ns").asi8, bounds, bounds[1:], strict=False
-    ):
-        yield int(time_ns), Batch(*(column[start:stop].copy() for column in whole))
-
-
-class Record:
-    """Gathers the steps of a stream, from step `start` on, into an `Estimate`."""
-
-    def __init__(self, stream: Stream, start: int) -> None:
-        self._stream, self._start = stream, start
-        self._judgements: list[Judgement] = []
-        self._states: list[tuple] = []
-        self._biases: list[dict[str, Any]] = []
-
-    def add(self, state: Filter, judgement: Judgement) -> None:
-        """Note what the filter made of the next step's readings."""
-        if state.reports_bias:
-            bias_pu = state.fit.bias_pu
-            nominal_pu = float(np.abs(self._stream.feeder.source.voltage_pu).mean())
-            reason = (
-                f"voltages keep reading {100 * abs(bias_pu):.2f} % "
-                f"{'above' if bias_pu > 0 else 'below'} the model: a likely tap or model error, "
-                "unless the source voltage has moved"
-            )
-            time = self._stream.times[self._start + len(self._judgements)]
-            row = (time, "source", "", "vm_pu", nominal_pu + bias_pu, np.nan, nominal_pu, np.nan)
-            self._biases.append(dict(zip(PREDICTION_COLUMNS, (*row, reason), strict=True)))
-        self._judgements.append(judgement)
-
-    def add_state(self, point: Any, vm_std_pu: NDArray, x_std: NDArray) -> None:
-        """Note the next step's solved state, and the deviations of |v| (N,) and of x (2L,)."""
-        feeder = point.sensors.feeder
-        self._states.append((feeder, point.voltage_pu, point.demand_kva, vm_std_pu, x_std))
-
-    def estimate(self) -> Estimate:
-        """Return what has been noted."""
-        stream, steps = self._stream, slice(self._start, self._start + len(self._states))
-        feeders, *arrays = zip(*self._states, strict=True)
-        voltage_pu, demand_kva, vm_std_pu, x_std = map(np.array, arrays)
-        supplied = np.array([feeder.supplied for feeder in feeders])
-        p_std_kw, q_std_kvar = (half * supplied for half in np.split(x_std, 2, axis=1))
-        vm_std_pu = vm_std_pu.astype(float) * np.array([feeder.live for feeder in feeders])
-
-        expected, std, verdict = map(np.concatenate, zip(*self._judgements, strict=True))
-        table = stream.table.iloc[stream.bounds[steps.start] : stream.bounds[steps.stop]]
-        predictions = table[list(PREDICTION_COLUMNS[:-3])].assign(
-            expected=expected, expected_std=std, reason=np.array(REASONS, object)[verdict]
-        )
-        if self._biases:
-            parts = [predictions, pd.DataFrame(self._biases)]
-            predictions = pd.concat([part for part in parts if len(part)])
-        return Estimate(
-            stream.feeder,
-            stream.times[steps],
-            voltage_pu,
-            demand_kva * supplied,
-            vm_std_pu,
-            p_std_kw,
-            q_std_kvar,
-            predictions.reset_index(drop=True),
-            feeders,
-        )
 
 
 def run(

@@ -122,6 +122,11 @@ class StructuredBelief:
         if self.factor.shape[1] > _RANK:
             self._truncate(noise)
 
+    def widen_along(self, direction: NDArray, variances: NDArray) -> None:
+        """Add variances (K,) to the parts along one direction (C,)."""
+        columns = np.diag(np.sqrt(variances))[:, None, variances > 0] * direction[:, None]
+        self.factor = np.hstack([self.factor, _by_unit(columns)])
+
     def _truncate(self, noise: Noise) -> None:
         """Keep the directions that most exceed the units' own variance; the blocks take the rest."""
         own = noise.blocks[:-1].sum(axis=0).diagonal(axis1=1, axis2=2)

@@ -39,12 +39,13 @@ class FitWatch:
     def __init__(self) -> None:
         self._sums = np.zeros(5)
         self._biased_steps = 0
-        self.bias_pu = 0.0
+        self.alarm = (0, 0.0)
+        """How many lasting biases there have been, and the size of the last one in p.u."""
         self.misfit_pu2 = 0.0
         """The variance of the residuals that neither the meters' noise nor any state explains."""
 
-    def note(self, residual_pu: NDArray, noise_pu2: NDArray, source_pu: float) -> bool:
-        """Take in a step's residuals (m,). Return whether a lasting bias is to be reported now."""
+    def note(self, residual_pu: NDArray, noise_pu2: NDArray, source_pu: float) -> None:
+        """Take in a step's residuals (m,), and how far the source was moved to get them."""
         count = len(residual_pu)
         squares = np.minimum(residual_pu**2, 25 * (noise_pu2 + self.misfit_pu2))
         bias = residual_pu.sum() + count * source_pu
@@ -52,7 +53,8 @@ class FitWatch:
         self._sums += (count, bias, squares.sum(), noise_pu2.sum(), noise_pu2 @ noise_pu2)
         count, bias, seen, noise, noise_squared = self._sums.tolist()
         self.misfit_pu2 = max(seen - 1.2 * noise - 4 * noise_squared**0.5, 0.0) / count
-        self.bias_pu = bias / count
+        bias_pu = bias / count
         limit = max(_LASTING_PU, 4 * noise**0.5 / count) * (0.7 if self._biased_steps else 1.0)
-        self._biased_steps = self._biased_steps + 1 if abs(self.bias_pu) > limit else 0
-        return self._biased_steps == _MEMORY_STEPS // 2
+        self._biased_steps = self._biased_steps + 1 if abs(bias_pu) > limit else 0
+        if self._biased_steps == _MEMORY_STEPS // 2:
+            self.alarm = (self.alarm[0] + 1, bias_pu)
