@@ -19,7 +19,7 @@ _CHOICES = {
 }
 _ROLES = (
     *("time", "date", "start", "end", "received", "minutes", "meter", "element", "phase"),
-    *("quantity", "unit", "value", "sigma", "import", "export", "ignore", *QUANTITIES),
+    *("quantity", "unit", "value", "sigma", "import", "export", "ignore"),
 )
 
 
@@ -76,10 +76,10 @@ class ReadOptions:
                 name = f"{role},"
                 continue
             role = role.strip().lower()
-            if role not in _ROLES:
+            if role not in (*_ROLES, *QUANTITIES):
                 raise InputError(
                     f"--columns: the role {role!r} is unknown.{did_you_mean(role, _ROLES)} "
-                    f"Give one of {', '.join(_ROLES[:16])}, or a quantity."
+                    f"Give one of {', '.join(_ROLES)}, or a quantity."
                 )
             roles[name.strip() if name.strip().startswith("#") else fold(name)], name = role, ""
         if name:

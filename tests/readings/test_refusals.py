@@ -145,6 +145,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("<?xml version='1.0'?><feed/>", {}, "XML"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, "Save it as xlsx"),
         (b"PK\x03\x04 cut short", {}, "damaged"),
+        ("time,Register,kW\n2024-05-16,锦梗 Import,1".encode("gbk"), ONE, "row 2: .*--encoding"),
         (b"PAR1 cut short", {}, "damaged"),
         (bytes(range(256)) * 4, {}, "not a text file"),
     ],

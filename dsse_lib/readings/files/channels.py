@@ -88,6 +88,8 @@ class ChannelMaker:
         header = fold(column.header)
         if fold(text) in self.options.roles or (text.lower() in MISSING and header != "quantity"):
             return
+        if meaning.foreign or meaning.unit:
+            self._refuse_garbled(text, index)
         if header == "quantity" and not (
             unit_named(text) or ("_" not in text and meaning.names_values)
         ):
@@ -109,6 +111,14 @@ class ChannelMaker:
             raise self.table.error(
                 f"it is ambiguous whether {quoted([text])} in column {column.header!r} is drawn or "
                 f"fed in. Give --columns '{text}=import' (or =export, =ignore).",
+                index,
+            )
+
+    def _refuse_garbled(self, text: str, index: int) -> None:
+        if self.table.doubtful_encoding and not text.isascii():
+            raise self.table.error(
+                f"the file is not UTF-8, and {quoted([text])} does not look like code page "
+                "cp1252. Name its code page with --encoding, or save it as UTF-8.",
                 index,
             )
 
@@ -220,12 +230,7 @@ class ChannelMaker:
             column and fold(column.header) == "element" and not self.meters.places
         )
         if name and as_given:
-            if self.table.doubtful_encoding and not name.isascii():
-                raise self.table.error(
-                    f"the file is not UTF-8, and {quoted([name])} does not look like code page "
-                    "cp1252. Name its code page with --encoding, or save it as UTF-8.",
-                    index,
-                )
+            self._refuse_garbled(name, index)
             return name.lower(), name.lower(), False
         if self.options.element:
             return name, self.options.element.strip().lower(), False

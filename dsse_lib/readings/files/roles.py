@@ -159,7 +159,7 @@ class _Sorter:
         if self.meters.places:
             hits = {c: self._share_on_map(c) for c in (*ranked, *others)}
             self.take("meter", sorted((c for c in hits if hits[c]), key=lambda c: -hits[c]))
-        self.take("meter", elements)
+        self.take("meter", elements)  # each `take` is tried only if those before found nothing
         self.take("meter", [c for c in others if c not in self.numeric and _most(c, is_element)])
         self.take("meter", ranked)
         self.move([c for c in dict.fromkeys(ranked) if c in self.free], self.roles.ignored)

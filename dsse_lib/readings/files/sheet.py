@@ -53,7 +53,7 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
         (Moment(t, t) for t in roles.times if t.side == "received" and t.kind != "clock"), None
     )
     dated = [*moments.values(), *filter(None, [arrival])]
-    order, *also = choose_date_order(table, dated, rows, options.date_order, account)
+    order, *other_orders = choose_date_order(table, dated, rows, options.date_order, account)
 
     cells, sigmas, lengths = _numbers(table, roles, options, account)
     _void_invalid(table, roles, cells, account)
@@ -64,9 +64,7 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     _describe(table, roles, np.isfinite(values).sum(), account)
 
     zone, offsets = _zone(table, roles, options)
-    by_meter = pd.factorize(
-        pd.Series([(c.meter, c.phase, c.unit) for c in channels], dtype=object)
-    )[0]
+    meter_of = pd.factorize(pd.Series([(c.meter, c.phase, c.unit) for c in channels]))[0]
     timing = Timing(
         table,
         moments,
@@ -74,11 +72,11 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
         zone,
         options,
         account,
-        row,
-        channel,
-        by_meter[channel],
-        values,
-        offsets,
+        row=row,
+        series=channel,
+        meter=meter_of[channel],
+        values=values,
+        stated_offsets=offsets,
     )
     is_energy = np.array([c.unit.energy for c in channels], bool)[channel]
     is_setting = np.array([c.unit.quantity in ("tap", "closed") for c in channels], bool)[channel]
@@ -104,7 +102,9 @@ def read_sheet(table: Grid, options: ReadOptions, meters: MeterMap, account: Acc
     readings = readings[(time != NONE) & ~np.isnan(values)]
     readings = to_table_units(table, channels, readings, options, account)
     readings["row"] = table.rows[readings["row"].to_numpy()]
-    return Sheet(table.source, channels, readings, timing.is_absolute, "" if also else order)
+    return Sheet(
+        table.source, channels, readings, timing.is_absolute, "" if other_orders else order
+    )
 
 
 def _void_invalid(table: Grid, roles: Roles, cells: NDArray, account: Account) -> None:
