@@ -57,6 +57,12 @@ def plan(
             file = path.parent / profile / f"{path.stem}.toml"
             overrides = _read_toml(file)
             _refuse_unknown(overrides, defaults[path], path.stem, f"{file}: ")
+            for name, value in overrides.items():
+                if isinstance(value, str) and not isinstance(defaults[path][name], str | None):
+                    raise InputError(
+                        f"{file}: {name} is in quotes, but is not text. "
+                        f"Write it as the notebook does: {defaults[path][name]!r}."
+                    )
         for name in filter(defaults[path].__contains__, texts):
             overrides[name] = _as_lists(_parse(name, texts[name], defaults[path][name]))
         alone = path.stem in schedule.get("alone", [])

@@ -93,7 +93,12 @@ def test_a_mistake_is_refused_before_anything_runs(folder, dsse, arguments, mess
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("dayz = 3", "Did you mean 'days'?"), ("days 3", "`name = value`")]
+    ("text", "message"),
+    [
+        ("dayz = 3", "Did you mean 'days'?"),
+        ("days 3", "`name = value`"),
+        ('days = "3"', "days is in quotes"),
+    ],
 )
 def test_a_mistake_in_a_profile_names_its_file(folder, dsse, text, message):
     (folder / "paper/01_first.toml").write_text(text)
