@@ -16,7 +16,8 @@ from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
 from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel, as_kva
 from dsse_lib.forecasting.gaussian_process import Forecast
-from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior
+from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior, unread_prior
+from dsse_lib.forecasting.source_level import SourceLevel
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
@@ -28,11 +29,11 @@ _FORECAST_STEPS = 96  # forecast at once
 _RELINEARISE_PU = 0.03  # the largest move of a voltage since the tangent was taken
 _RELINEARISE_SHARE = 0.25  # of the powers, where currents are read: their slopes turn with the flow
 _DENSE_ENTRIES, _DRAWS = 4_000_000, 64  # beyond this many slopes, deviations come from draws
-_SOURCE_STEPS, _SOURCE_FORGETTING = 20, 0.998
+_TAIL_SIGMAS = 5
 _NS_PER_MINUTE = 6e10
 _IMPLAUSIBLE_SHARE = 0.3  # of the nominal voltage
 _IMPLAUSIBLE = "further from the forecast than any load could explain"
-_INFEASIBLE = "the readings of this time have no power-flow solution"
+_INFEASIBLE = "the readings of this time have no power-flow solution; are they in kW and kvar?"
 
 _State = tuple[NDArray, NDArray, NDArray, NDArray]  # v, std of |v|, x, variance of x
 
@@ -55,7 +56,8 @@ def run(
     stream = Stream(feeder, readings)
     _check(stream, model, training_steps, source_sigma_pu, tz)
     update = _AcUpdate(source_sigma_pu) if model == "ac" else _DifferenceUpdate()
-    steps = _steps(stream, update, _calendar(stream, training_steps, tz), lagged)
+    trusted = np.ones(len(stream.table), bool)  # kept up by the steps, and read at each training
+    steps = _steps(stream, update, _calendar(stream, training_steps, tz, trusted), lagged, trusted)
     chunk = chunk_steps(feeder)
     for start in range(0, len(stream), chunk):
         feeders, states, records = zip(*islice(steps, chunk), strict=True)
@@ -103,7 +105,7 @@ def _check(
 
 
 def _calendar(
-    stream: Stream, training_steps: int | None, tz: str | None
+    stream: Stream, training_steps: int | None, tz: str | None, trusted: NDArray
 ) -> Iterator[tuple[Forecast, bool]]:
     """Yield each step's forecast, (2L,), and whether it is the first since a training.
 
@@ -117,7 +119,7 @@ def _calendar(
         if known[step] > known[last] * (1 if overdue else _RETRAIN_GROWTH):
             trainings.append(step)
     for first, stop in zip(trainings, [*trainings[1:], len(stream)], strict=True):
-        prior = LoadPrior(stream, first, tz)
+        prior = LoadPrior(stream, first, tz, trusted)
         for start in range(first, stop, _FORECAST_STEPS):
             times = stream.times[start : min(start + _FORECAST_STEPS, stop)]
             for step, forecast in enumerate(map(Forecast, *prior.predict(times)), start):
@@ -129,6 +131,7 @@ def _steps(
     update: "_AcUpdate | _DifferenceUpdate",
     forecasts: Iterator[tuple[Forecast, bool]],
     lagged: bool,
+    trusted: NDArray,
 ) -> Iterator[tuple[Feeder, _State, tuple[NDArray, ...]]]:
     sensors, last = stream.sensors, LastReadings(stream.feeder)
     for instant, (calendar, retrained) in zip(stream, forecasts, strict=True):
@@ -146,15 +149,15 @@ def _steps(
             state = update(sensors, last.with_reactive_power(known, read_at), now)
             last.remember(calendar, known, read_at)
         except ConvergenceError:
-            now.reason[:] = _INFEASIBLE
+            now.reason[:] = late.reason[:] = _INFEASIBLE
+            trusted[instant.index] = False
+            if len(late.rows):
+                last = LastReadings(stream.feeder)
             nothing = _Readings(instant, taken_ns, np.zeros_like(current))
             try:
                 state = update(sensors, calendar, nothing)
-            except ConvergenceError:
-                raise ConvergenceError(
-                    f"The feeder cannot carry the loads forecast for {instant.time}. Check the "
-                    "units of the load readings before then (kW and kvar)."
-                ) from None
+            except ConvergenceError:  # each load's history was possible, but their sum is not
+                state = update(sensors, unread_prior(stream.feeder), nothing)
         yield instant.feeder, state, tuple(map(np.append, late.record, now.record))
 
 
@@ -190,40 +193,16 @@ def _with_load_readings(
         entries, weights = direct.indices[place], direct.data[place]
         if read_at[entries].max() > now.minutes[k]:
             continue
-        cross = variance[entries] * weights
-        expected, spread = weights @ mean[entries], weights @ cross + now.sigmas[k] ** 2
-        now.expected[k], now.expected_std[k] = expected, spread**0.5
-        mean[entries] += cross * (now.values[k] - expected) / spread
-        variance[entries] *= now.sigmas[k] ** 2 / spread
+        expected, spread = weights @ mean[entries], weights**2 @ variance[entries]
+        surprise, noise = now.values[k] - expected, now.sigmas[k] ** 2
+        now.expected[k], now.expected_std[k] = expected, (spread + noise) ** 0.5
+        # Loads have heavy tails: far out, it is the forecast that is wrong and not the meter.
+        widening = max(1, ((surprise / _TAIL_SIGMAS) ** 2 - noise) / spread)
+        widened, total = widening * variance[entries], widening * spread + noise
+        mean[entries] += widened * weights * surprise / total
+        variance[entries] = widened * noise / total
         read_at[entries] = now.minutes[k]
     return Forecast(mean, variance), read_at
-
-
-class _SourceLevel:
-    """The mean and variance of the source's voltage over its nominal one, from earlier instants."""
-
-    def __init__(self, sigma_pu: float) -> None:
-        self.mean, self.variance = 1.0, sigma_pu**2
-        self._variances = self.variance * np.geomspace(1e-6, 1, 25)
-        # Running sums of w, w z, w z^2 and log w for each of these variances.
-        self._sums = np.zeros((4, len(self._variances)))
-        self._count = 0
-
-    def learn(self, white_slope: NDArray, white_innovation: NDArray) -> None:
-        """Add what one instant's whitened readings say, and maximise the likelihood so far."""
-        precision = white_slope @ white_slope
-        if not precision * self.variance > 0:
-            return
-        level = self.mean - 1 + white_slope @ white_innovation / precision
-        weight = 1 / (self._variances + max(1 / precision - self.variance, 0))
-        self._sums *= _SOURCE_FORGETTING
-        self._sums += [weight, weight * level, weight * level**2, np.log(weight)]
-        self._count += 1
-        if self._count >= _SOURCE_STEPS:
-            total, first, second, logs = self._sums
-            best = np.argmax(logs - second + first**2 / total)
-            self.mean = 1 + first[best] / total[best]
-            self.variance = self._variances[best] + 1 / total[best]
 
 
 class _AcUpdate:
@@ -233,7 +212,7 @@ class _AcUpdate:
     """
 
     def __init__(self, source_sigma_pu: float) -> None:
-        self._source = _SourceLevel(source_sigma_pu)
+        self._source = SourceLevel(source_sigma_pu)
         self._sensors: Sensors | None = None
         self._powers = np.zeros(0)
         self._rng = np.random.default_rng(0)

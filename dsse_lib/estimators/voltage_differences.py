@@ -16,7 +16,7 @@ from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.network.sensitivity import Sensitivity
 
-_COLUMNS_AT_ONCE = 256
+_SOLVES_AT_ONCE = 32
 
 
 class Belief(NamedTuple):
@@ -52,10 +52,17 @@ class VoltageModel:
         flow = power_flow(feeder, as_kva(powers))
         sensitivity = Sensitivity(feeder, flow.voltage_pu, flow.demand_kva)
         voltage_pu, matrix = flow.voltage_pu[nodes], np.empty((len(nodes), size))
-        for start in range(0, size, _COLUMNS_AT_ONCE):
-            change = sensitivity.apply(np.eye(size, min(_COLUMNS_AT_ONCE, size - start), -start))
-            slope = 2 * (voltage_pu.conj()[:, None] * change[nodes]).real
-            matrix[:, start : start + _COLUMNS_AT_ONCE] = slope
+        if len(nodes) < size:  # one solve for each row, or for each column, whichever are fewer
+            rows = sparse.eye_array(len(feeder.nodes), format="csr")[nodes]
+            for start in range(0, len(nodes), _SOLVES_AT_ONCE):
+                part = slice(start, start + _SOLVES_AT_ONCE)
+                by_voltage = rows[part].toarray() * 2 * voltage_pu[part, None].conj()
+                matrix[part] = sensitivity.adjoint(by_voltage)
+        else:
+            for start in range(0, size, _SOLVES_AT_ONCE):
+                change = sensitivity.apply(np.eye(size, min(_SOLVES_AT_ONCE, size - start), -start))
+                slope = 2 * (voltage_pu.conj()[:, None] * change[nodes]).real
+                matrix[:, start : start + _SOLVES_AT_ONCE] = slope
         return cls(feeder, nodes, np.abs(voltage_pu) ** 2 - matrix @ powers, matrix)
 
     def forecast(self, prior: Forecast) -> Belief:
@@ -89,6 +96,7 @@ class DifferenceEstimator:
 
     def anchored(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike = 0.0) -> Belief:
         """Return the nearest reading plus the forecast difference: (25) without the update."""
+        self._check(prior, vm_pu, sigma_pu)
         noise = (2 * vm_pu * np.asarray(sigma_pu)) ** 2
         variance = prior.variance @ (self.estimated**2).T + noise @ self.nearest.T
         return _belief(self._from_nearest(prior.mean, vm_pu**2), variance, prior)
@@ -100,6 +108,7 @@ class DifferenceEstimator:
         differences are dependent. Otherwise the sensors' errors are estimated with the loads and
         taken off the readings, so the result does not depend on which sensor is the nearest.
         """
+        self._check(prior, vm_pu, sigma_pu)
         surprise = vm_pu**2 - self._sensor_offset - prior.mean @ self._sensor_matrix.T
         innovation = surprise @ self.differences.T
         # The variance of a squared reading, at 1 p.u. so that it is known in advance.
@@ -123,6 +132,19 @@ class DifferenceEstimator:
             variance[t] -= np.sum(explained**2, axis=1)
         powers = Forecast(mean, load_variance.clip(min=0))
         return _belief(self._from_nearest(mean, vm_pu**2 - errors), variance, powers)
+
+    def _check(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike) -> None:
+        shape = (len(prior.mean), len(self.sensors))
+        if np.shape(vm_pu) != shape:
+            raise InputError(
+                f"The readings have shape {np.shape(vm_pu)}. Give {shape}: a row for each time "
+                "of the forecast and a column for each sensor."
+            )
+        if not (np.isfinite(vm_pu).all() and (np.asarray(sigma_pu) >= 0).all()):
+            raise InputError(
+                "A reading is missing or infinite, or sigma_pu is negative. For readings with "
+                "gaps, use estimate(feeder, readings, 'bayesian')."
+            )
 
     def _from_nearest(self, powers: NDArray, squared: NDArray) -> NDArray:
         anchor = (squared - self._sensor_offset) @ self.nearest.T

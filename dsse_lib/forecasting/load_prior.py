@@ -23,13 +23,16 @@ class LoadPrior:
     rating.
     """
 
-    def __init__(self, stream: Stream, steps: int, tz: str | None = None) -> None:
+    def __init__(
+        self, stream: Stream, steps: int, tz: str | None = None, trusted: NDArray | None = None
+    ) -> None:
+        """`trusted` marks the rows of `stream.table` to learn from, by default all."""
         feeder, direct = stream.feeder, stream.sensors.direct
         self._tz = tz
         self._nominal, self._rating = _nominal_and_rating(feeder)
-        self._unread_std = self._rating * np.repeat([_UNREAD_P, _UNREAD_Q], len(feeder.injections))
+        self._unread_variance = unread_prior(feeder).variance
 
-        history = _history(stream, steps)
+        history = _history(stream, steps, trusted)
         history.index = self._on_clock(pd.DatetimeIndex(history.index))
         history = history[~history.index.duplicated()]
         self._counts, self._levels = history.count().to_numpy(), history.mean().to_numpy()
@@ -62,7 +65,7 @@ class LoadPrior:
             levels[:, self._learned], spreads[:, self._learned] = forecast
 
         mean = np.tile(self._nominal, (len(times), 1))
-        variance = np.tile(self._unread_std**2, (len(times), 1))
+        variance = np.tile(self._unread_variance, (len(times), 1))
         read = self._column >= 0
         column, share, unit = self._column[read], self._share[read], self._per_reading[read]
         mean[:, read] = self._offset[read] + share * unit * levels[:, column]
@@ -92,7 +95,9 @@ class LastReadings:
         """The time constants of the mean and of the variance."""
         if not self._squared_errors.any():
             return _FIRST_MEMORY_MINUTES, _FIRST_MEMORY_MINUTES
-        best = self._squared_errors.argmin()
+        # Where the readings hardly tell memories apart, stay near the first guess.
+        leaning = 1 + 1e-3 * np.abs(np.log(_MEMORIES_MINUTES / _FIRST_MEMORY_MINUTES))
+        best = (self._squared_errors * leaning).argmin()
         honest = np.abs(self._promised - self._squared_errors[best]).argmin()
         return _MEMORIES_MINUTES[best], _MEMORIES_MINUTES[honest]
 
@@ -130,11 +135,17 @@ class LastReadings:
         if not len(p):
             return known
         q, mean, variance = p + len(p_read), known.mean.copy(), known.variance.copy()
-        tan_phi = np.divide(*self._nominal[[q, p]], np.zeros(len(p)), where=self._nominal[p] != 0)
-        tan_phi = tan_phi.clip(-1, 1)
+        p_kw = self._nominal[p]
+        tan_phi = (self._nominal[q] / np.where(p_kw == 0, np.inf, p_kw)).clip(-1, 1)
         mean[q] = self._nominal[q] + tan_phi * (mean[p] - self._nominal[p])
         variance[q] = tan_phi**2 * variance[p] + (_Q_GIVEN_P * self._rating[q]) ** 2
         return Forecast(mean, variance)
+
+
+def unread_prior(feeder: Feeder) -> Forecast:
+    """Return the nominal powers (2L,), with the wide variance of loads that were never read."""
+    nominal, rating = _nominal_and_rating(feeder)
+    return Forecast(nominal, (rating * np.repeat([_UNREAD_P, _UNREAD_Q], len(rating) // 2)) ** 2)
 
 
 def _nominal_and_rating(feeder: Feeder) -> tuple[NDArray, NDArray]:
@@ -142,9 +153,10 @@ def _nominal_and_rating(feeder: Feeder) -> tuple[NDArray, NDArray]:
     return np.r_[feeder.nominal_kva.real, feeder.nominal_kva.imag], np.tile(rating, 2)
 
 
-def _history(stream: Stream, steps: int) -> pd.DataFrame:
+def _history(stream: Stream, steps: int, trusted: NDArray | None) -> pd.DataFrame:
     """Return the load readings known before a step: a row per time, a column per sensor."""
     known: NDArray = np.flatnonzero(stream.sensors.is_direct[stream.rows[: stream.bounds[steps]]])
+    known = known if trusted is None else known[trusted[known]]
     times = np.unique(stream.taken_ns[known])
     most = _HISTORY_ENTRIES // max(len(np.unique(stream.rows[known])), 200)
     if len(times) > most:

@@ -6,6 +6,7 @@ The paper shows its sensors only in figures, so the layouts here are our own.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ SENSOR_BUSES = {
     "ieee37": ("799r", "711", "707", "709", "702", "734", "744", "704", "705"),
     "case33bw": ("0", "17", "32", "5", "24", "21", "11", "28", "2", "14"),
 }
+_SUBSTATION_BUSES = {"ieee37": ["799"]}  # before the regulator, where the feeder has not begun
 _SENSORS_8500 = 612
 _PRIMARY_BASE_V = (1e3, 2e4)
 
@@ -60,8 +62,9 @@ class SetUp:
 
     @cached_property
     def scored(self) -> NDArray:
-        """The nodes on which errors are counted: live, with no sensor, and not the source's."""
-        taken = np.r_[self.sensors, self.feeder.source.nodes]
+        """The nodes on which errors are counted: live, with no sensor, past the substation."""
+        substation = nodes_of(self.feeder, _SUBSTATION_BUSES.get(self.feeder.name, []))
+        taken = np.r_[self.sensors, self.feeder.source.nodes, substation]
         return np.setdiff1d(np.flatnonzero(self.feeder.live), taken)
 
     @cached_property
@@ -102,9 +105,13 @@ def set_up(
 
     Every load has a class 1 meter during the training weeks, and none after them. The sensors
     read each phase of their bus with the noise `sigma_pu`, by default that of a micro-PMU.
-    Any other feeder needs `sensor_buses`.
+    Any other feeder needs `sensor_buses`. Taps do not move, and those of "ieee8500" are neutral.
     """
-    feeder = load_feeder(name)
+    weeks, feeder = _total_weeks(training_weeks, test_weeks, sigma_pu), load_feeder(name)
+    if name == "ieee8500":
+        # Its nominal taps suit full load. Single homes average a quarter of their peaks.
+        tapped = [each.name for each in feeder.branches if each.tap != 1]
+        feeder = feeder.with_settings({(branch, "tap"): 1.0 for branch in tapped})
     if not len(sensor_buses) and name == "ieee8500":
         buses = feeder.nodes["bus"].iloc[primary_nodes(feeder)].unique()
         sensor_buses = list(np.random.default_rng([seed, 2]).permutation(buses)[:_SENSORS_8500])
@@ -112,7 +119,6 @@ def set_up(
         if name not in SENSOR_BUSES:
             raise InputError(f"There is no sensor layout for {name}. Give sensor_buses.")
         sensor_buses = SENSOR_BUSES[name]
-    weeks = _total_weeks(training_weeks, test_weeks)
     truth = spot_load_scenario(feeder, weeks, seed, step_minutes, profile_file)
     steps = len(truth.times) * training_weeks // weeks
     history = _metered(truth.demand_kva[:steps], truth.times[:steps], seed)
@@ -134,7 +140,7 @@ def low_voltage_trial(
     transformer supplied beyond those, losses included. One sensor is at the transformer and one
     at the home with the longest cable. The trial's battery is left out.
     """
-    feeder, weeks = load_feeder("european_lv"), _total_weeks(training_weeks, test_weeks)
+    weeks, feeder = _total_weeks(training_weeks, test_weeks, sigma_pu), load_feeder("european_lv")
     n_homes = len(feeder.injections)
     homes = customer_loads(np.zeros(n_homes), weeks, seed, step_minutes, profile_file)
     truth = Scenario(feeder, pd.DatetimeIndex(homes.index), homes.to_numpy())
@@ -172,9 +178,11 @@ def primary_nodes(feeder: Feeder) -> NDArray:
     return np.flatnonzero(feeder.live & (feeder.base_v > low) & (feeder.base_v < high))
 
 
-def _total_weeks(training_weeks: int, test_weeks: int) -> int:
-    if min(training_weeks, test_weeks) < 1:
+def _total_weeks(training_weeks: int, test_weeks: int, sigma_pu: float) -> int:
+    if not all(isinstance(n, Integral) and n > 0 for n in (training_weeks, test_weeks)):
         raise InputError("Give training_weeks and test_weeks as whole numbers, 1 or more.")
+    if not 0 <= sigma_pu < 1:
+        raise InputError(f"sigma_pu is {sigma_pu}. Give the sensors' noise in p.u., as 1e-4.")
     return training_weeks + test_weeks
 
 
