@@ -22,6 +22,11 @@ def _rows(rows: Sequence[Iterable[tuple[int, complex]]], width: int) -> sparse.c
     return sparse.csr_array((np.array(value, complex), place), shape=(len(rows), width))
 
 
+def _quick(matrix: sparse.csr_array) -> sparse.csr_array | NDArray:
+    """Return a small matrix as a dense one, whose products have less overhead."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 10_000 else matrix
+
+
 class Sensors:
     """M sensors on a feeder, each named by a key (element, phase, quantity).
 
@@ -71,6 +76,8 @@ class Sensors:
         self._of_voltage = (self._phasors[:, :n_nodes] + of_conductors).tocsr()
         self._of_current = self._phasors[:, n_nodes : n_nodes + n_legs]
         self.supplied_direct = self.direct @ sparse.diags_array(np.tile(feeder.supplied, 2) * 1.0)
+        self._products = [_quick(a) for a in (self._of_voltage, self._sum, self.supplied_direct)]
+        self._has_currents = self._of_current.nnz > 0
 
     def on(self, feeder: Feeder) -> "Sensors":
         """Return the same sensors on the same feeder with other taps or switch states."""
@@ -85,8 +92,8 @@ class Sensors:
         return (solver.incidence @ voltage_pu.T).T + solver.unsupplied
 
     def _split_phasors(self, voltage_pu: NDArray, demand_kva: NDArray) -> list[NDArray]:
-        phasors = self._of_voltage @ voltage_pu.T
-        if self._of_current.nnz:
+        phasors = self._products[0] @ voltage_pu.T
+        if self._has_currents:
             current = np.conj(demand_kva * self.feeder.supplied / self._across(voltage_pu))
             phasors += self._of_current @ current.T
         angles, flows, currents = self._splits
@@ -100,9 +107,11 @@ class Sensors:
     def measure(self, voltage_pu: NDArray, demand_kva: NDArray) -> NDArray:
         """Return the noise-free readings (M,) or (T, M) of states (N,), (L,) or (T, N), (T, L)."""
         sized, angled, voltage, current = self._split_phasors(voltage_pu, demand_kva)
-        terms = np.concatenate([np.abs(sized), np.angle(angled), voltage * np.conj(current)])
+        terms = np.concatenate(
+            [np.abs(sized), np.arctan2(angled.imag, angled.real), voltage * current.conj()]
+        )
         powers = np.concatenate([demand_kva.real.T, demand_kva.imag.T])
-        return ((self._sum @ terms).real + self.supplied_direct @ powers).T
+        return ((self._products[1] @ terms).real + self._products[2] @ powers).T
 
     def residual(self, rows: NDArray, values: NDArray, expected: NDArray) -> NDArray:
         """Return `values - expected` for the sensors in `rows`, with angles taken the short way."""
@@ -110,7 +119,7 @@ class Sensors:
         angles = self.is_angle[rows]
         return (
             np.where(angles, (difference + 180) % 360 - 180, difference)
-            if angles.any()
+            if np.count_nonzero(angles)
             else difference
         )
 
@@ -132,7 +141,7 @@ class Sensors:
             format="csr",
         )
         by_voltage, by_power = by_phasor @ self._of_voltage, self.supplied_direct
-        if self._of_current.nnz:
+        if self._has_currents:
             across = self._across(voltage_pu)
             per_kva = sparse.diags_array(self.feeder.supplied / across)
             by_kva = (by_phasor @ self._of_current).conj() @ per_kva

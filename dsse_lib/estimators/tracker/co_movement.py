@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
-from dsse_lib.estimators.tracker.dynamics import X
+from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence, X
 
 _FACTORS = X.get("dirs", 14)
 _LONGEST_LAG = 12  # on a grid of times that is coarsened until most meters report this often
@@ -100,7 +100,9 @@ def _draw_walks(
     return walks.reshape(n_nodes, rank, _DRAWS)
 
 
-def _refine(changes: _Changes, loadings: NDArray, own: NDArray, iterations: int, is_q: NDArray) -> tuple[NDArray, NDArray]:
+def _refine(
+    changes: _Changes, loadings: NDArray, own: NDArray, iterations: int, is_q: NDArray
+) -> tuple[NDArray, NDArray]:
     """Improve loadings (n, D) and own variances (n,) of channels whose changes have unit size."""
     n_channels, rank = loadings.shape
     count = np.bincount(changes.channel, minlength=n_channels)
@@ -109,7 +111,9 @@ def _refine(changes: _Changes, loadings: NDArray, own: NDArray, iterations: int,
     target[changes.channel, slot] = changes.value[:, None]
     target = target.reshape(n_channels, -1, 1) / np.sqrt(_DRAWS)
     rng = np.random.default_rng(len(slot))
-    priors = np.array([loadings[is_q == q].T @ loadings[is_q == q] / max((is_q == q).sum(), 1) for q in (0, 1)])
+    priors = np.array(
+        [loadings[is_q == q].T @ loadings[is_q == q] / max((is_q == q).sum(), 1) for q in (0, 1)]
+    )
     for _ in range(iterations):
         walks = _draw_walks(changes, loadings, own, rng).transpose(0, 2, 1)
         moved = np.zeros((n_channels, count.max(), _DRAWS, rank))
@@ -120,13 +124,17 @@ def _refine(changes: _Changes, loadings: NDArray, own: NDArray, iterations: int,
         precision = np.linalg.inv(priors + floor)[is_q]
         covariance = np.linalg.inv(gram / own[:, None, None] + precision)
         fitted = covariance @ (moved.transpose(0, 2, 1) @ target) / own[:, None, None]
-        left = ((target - moved @ fitted) ** 2).sum(axis=(1, 2)) + (covariance * gram).sum(axis=(1, 2))
+        left = ((target - moved @ fitted) ** 2).sum(axis=(1, 2)) + (covariance * gram).sum(
+            axis=(1, 2)
+        )
         own = np.maximum((left + 5 * np.median(left / count)) / (count + 5), 1e-4)
         steps = np.diff(walks, axis=0).reshape(-1, rank)
         expand = np.linalg.cholesky(steps.T @ steps / len(steps))
         loadings = fitted[..., 0] @ expand
         second = expand.T @ (covariance + fitted * fitted.transpose(0, 2, 1)) @ expand
-        priors = np.array([second[is_q == q].sum(axis=0) / max((is_q == q).sum(), 1) for q in (0, 1)])
+        priors = np.array(
+            [second[is_q == q].sum(axis=0) / max((is_q == q).sum(), 1) for q in (0, 1)]
+        )
     return loadings, own
 
 
@@ -136,7 +144,13 @@ class CoMovement:
     def __init__(self, n_channels: int) -> None:
         self.directions = np.zeros((n_channels, 0))
         self._own_share = np.full(n_channels, 0.3)
-        self._refined = False
+        self._refined, self._worth = False, 0.0
+
+    def note_worth(self, evidence: Evidence) -> None:
+        """Note how much of the readings' variance the filter has put down to the directions."""
+        found = evidence.shared_expected[:, evidence.noise.group == FOUND].sum()
+        worth = found / (evidence.own_expected.sum() + evidence.shared_expected.sum() + 1e-9)
+        self._worth += (worth - self._worth) / 2
 
     def fit(self, values: NDArray, step_min: float) -> None:
         """Learn from own readings (steps, C), NaN where unread."""
@@ -150,7 +164,10 @@ class CoMovement:
         values = values[:, known].astype(float)
         leading, count = _principal(values, max(round(revisit), 1))
         rank = min(_FACTORS, len(known) // 4)
-        if count < X.get("mincount", 2) and not self._refined or leading.shape[1] < rank:
+        if X.get("v"):
+            print("worth", len(values), count, self._worth)
+        if self._worth < (X.get("worth", 0.04) if count >= 4 else 0.25) or leading.shape[1] < rank:
+            self._refined = False
             self.directions = np.zeros((len(counts), count))
             self.directions[known] = leading[:, :count] * np.sqrt(max(60 / step_min / revisit, 1))
             return
@@ -161,19 +178,38 @@ class CoMovement:
         if counted.min() < 3:
             if (counted >= 3).sum() < 4 * rank:
                 return
-            known, values, leading = known[counted >= 3], values[:, counted >= 3], leading[counted >= 3]
+            known, values, leading = (
+                known[counted >= 3],
+                values[:, counted >= 3],
+                leading[counted >= 3],
+            )
             changes, counted = _Changes.of(values, stride), counted[counted >= 3]
         size = np.sqrt(np.bincount(changes.channel, changes.value**2) / counted)[:, None] + 1e-12
-        changes = _Changes(changes.channel, changes.start, changes.end, np.clip(changes.value / size[changes.channel, 0], -5, 5))
+        changes = _Changes(
+            changes.channel,
+            changes.start,
+            changes.end,
+            np.clip(changes.value / size[changes.channel, 0], -5, 5),
+        )
         per_hour = np.sqrt(max(60 / (step_min * stride), revisit / stride))
         start = leading[:, :rank] / np.sqrt(revisit / stride)
         if self._refined and self.directions.shape[1] == rank:
             start = self.directions[known] / per_hour
         else:
             self.directions = np.zeros((len(counts), rank))
-        iterations = int(np.clip(_MOST_CHANGES * X.get("emx", 1) // len(changes.value), 1, _MOST_ITERATIONS))
-        loadings, self._own_share[known] = _refine(changes, start / size, self._own_share[known], iterations, known % 2)
+        iterations = int(
+            np.clip(_MOST_CHANGES * X.get("emx", 1) // len(changes.value), 1, _MOST_ITERATIONS)
+        )
+        loadings, self._own_share[known] = _refine(
+            changes, start / size, self._own_share[known], iterations, known % 2
+        )
         self.directions = self.directions.copy()
         self.directions[known] = loadings * size * per_hour
-        self._refined = np.median(self._own_share[known]) < 0.5
-        if X.get("v"): print(len(values), count, np.median(self._own_share[known]).round(4), np.linalg.svd(loadings)[1].round(2))
+        self._refined = True
+        if X.get("v"):
+            print(
+                len(values),
+                count,
+                np.median(self._own_share[known]).round(4),
+                np.linalg.svd(loadings)[1].round(2),
+            )

@@ -29,15 +29,25 @@ class DenseUpdate(Shared):
         return scores + (self.jacobian.T @ (innovations - self.cross @ flat)).reshape(scores.shape)
 
 
+@dataclass(frozen=True, eq=False)
+class _Transition(Shared):
+    decay: NDArray
+    noise: Noise
+    scale: NDArray  # (K, 1, K C), by which the covariance's rows of each part are multiplied
+    added: NDArray  # (K, C, C)
+
+
 class DenseBelief:
     """`mean` is (K, C) and `covariance` (K C, K C)."""
 
     slopes_type = DenseSlopes
+    patience = 1.0  # see `SourceWatch`
 
     def __init__(self, start: Noise) -> None:
         n_parts, n_channels, _ = start.matrices.shape
         self.mean = np.zeros((n_parts, n_channels))
         self.covariance = np.zeros((self.mean.size, self.mean.size))
+        self._step: _Transition | None = None
         self.predict(np.zeros(n_parts), np.ones(n_parts), start)
 
     def predict(self, decay: NDArray, renewal: NDArray, noise: Noise) -> None:
@@ -45,9 +55,14 @@ class DenseBelief:
         n_parts, n_channels = self.mean.shape
         self.mean *= decay[:, None]
         by_part = self.covariance.reshape(n_parts, n_channels, -1)
-        by_part *= (decay[:, None] * decay).repeat(n_channels, axis=1)[:, None]
-        for part, matrix in enumerate(noise.matrices):
-            by_part[part, :, part * n_channels : (part + 1) * n_channels] += renewal[part] * matrix
+        if (
+            self._step is None or decay is not self._step.decay or noise is not self._step.noise
+        ):  # most steps are like the last
+            scale = np.outer(decay, decay).repeat(n_channels, axis=1)[:, None]
+            self._step = _Transition(decay, noise, scale, renewal[:, None, None] * noise.matrices)
+        by_part *= self._step.scale
+        own_blocks = np.einsum("kikj->kij", by_part.reshape(*self.mean.shape, *self.mean.shape))
+        own_blocks += self._step.added
 
     def widen_along(self, direction: NDArray, variances: NDArray) -> None:
         """Add variances (K,) to the parts along one direction (C,)."""
@@ -57,7 +72,8 @@ class DenseBelief:
 
     def with_total(self) -> NDArray:
         """Return the covariance (C, K C) of the channels, which are sums of parts, with the state."""
-        return self.covariance.reshape(*self.mean.shape, -1).sum(axis=0)
+        ones = np.ones(len(self.mean))
+        return (ones @ self.covariance.reshape(len(ones), -1)).reshape(self.mean.shape[1], -1)
 
     def look(
         self, slopes: DenseSlopes, rows: NDArray, windows: Windows | None, noise: Noise
@@ -67,7 +83,7 @@ class DenseBelief:
 
     def variances(self, slopes: DenseSlopes) -> tuple[NDArray, NDArray]:
         """Return the variances of the voltage magnitudes (N,) and of x (2L,)."""
-        total = self.with_total().reshape(-1, *self.mean.shape).sum(axis=1)
+        total = np.ones(len(self.mean)) @ self.with_total().reshape(-1, *self.mean.shape)
         return variances_of(total, slopes)
 
 
@@ -107,7 +123,7 @@ class DenseLook:
 
     def variance(self) -> NDArray:
         """Return the (m,) variance of what the sensors measure, without their noise."""
-        variance = np.einsum("mn,mn->m", self._cross, self._jacobian)
+        variance = np.vecdot(self._cross, self._jacobian)
         if self._unexplained is not None:
             variance += self._unexplained.diagonal()
         return np.maximum(variance, 0)
@@ -121,7 +137,7 @@ class DenseLook:
 
     def weigh(self, noise_variance: NDArray, trusted: NDArray) -> None:
         """Work out the gain for the `trusted` readings (m,), whose noise has this variance (m,)."""
-        self._trusted = slice(None) if trusted.all() else trusted
+        self._trusted = slice(None) if np.count_nonzero(trusted) == len(trusted) else trusted
         cross = self._cross[self._trusted]
         covariance = cross @ self._jacobian[self._trusted].T
         if self._unexplained is not None:
@@ -134,7 +150,7 @@ class DenseLook:
         """Return how the innovations (m,) would move the channels, (C,)."""
         self._innovation = self._whiten @ innovation[self._trusted]
         self._change = (self._innovation @ self._explained).reshape(self._belief.mean.shape)
-        return self._change.sum(axis=0)
+        return np.add.reduce(self._change)
 
     def commit(self) -> DenseUpdate | None:
         """Condition the belief on the innovations last given to `change`."""

@@ -279,7 +279,9 @@ class Dynamics:
             seen += (each.shared_seen * each.noise.shared) @ members / (self._shared + tiny)
             expected += each.shared_expected @ members
         change = ((seen + _SHARED_WEIGHT) / (expected + _SHARED_WEIGHT)) ** X.get("sboost", 1.0)
-        self._shared = np.maximum(self._shared * change, X.get("sfloor", 1e-4) * _SHARED_START * (self._shared > 0))
+        self._shared = np.maximum(
+            self._shared * change, X.get("sfloor", 1e-4) * _SHARED_START * (self._shared > 0)
+        )
 
 
 def _shrunk(seen: NDArray, expected: NDArray, gathered: NDArray, weights: tuple) -> NDArray:

@@ -53,7 +53,7 @@ class Filter:
         self.slopes = kind.slopes_type(self.point)
         self.fit = FitWatch()
         self.time_ns: int | None = None
-        self._screen, self._watches = Screen(), (SourceWatch(), SourceWatch())
+        self._screen, self._watches = Screen(), [SourceWatch(kind.patience) for _ in range(2)]
         self._screen.meet(sensors)
         self._meters = Meters(layout, sensors)
         self._jumps = Jumps(layout)
@@ -81,14 +81,14 @@ class Filter:
 
         judgement = None
         is_setting = self._meters.is_setting[batch.rows]
-        if is_setting.any():
+        if np.count_nonzero(is_setting):
             judgement = self._switch(batch, is_setting)
             batch = batch.take(~is_setting)
         update, rows, values = None, batch.rows, batch.values
         if len(rows):
             update, measured = self._update(minute, batch)
-            trusted = measured.verdict == TRUSTED
-            rows, values = rows[trusted], values[trusted]
+            if np.count_nonzero(measured.verdict):
+                rows, values = (a[measured.verdict == TRUSTED] for a in (rows, values))
             if judgement is None:
                 judgement = measured
             else:
@@ -143,6 +143,12 @@ class Filter:
 
     def _windows(self, batch: Batch) -> Windows | None:
         dynamics = self.model.dynamics
+        if (
+            not self._shortest_min
+            and batch.taken_ns[0] == self.time_ns
+            and not np.count_nonzero(batch.minutes)
+        ):
+            return None
         if self._shortest_min:
             of_power = batch.minutes[self._meters.is_power[batch.rows]]
             self._shortest_min = min(self._shortest_min, of_power.min(initial=np.inf))
@@ -193,8 +199,12 @@ class Filter:
         """Return readings less the prior's, by the power flow linearised at the present point."""
         rows = trial.batch.rows
         moved = self.slopes.readings(rows, (trial.seen - self.point.channels).T)
-        moved = moved[:, 0] if len(trial.seen) == 1 else moved[np.arange(len(rows)), trial.windows.of]
-        return self.point.sensors.residual(rows, trial.batch.values, self.point.values[rows] + moved)
+        moved = (
+            moved[:, 0] if len(trial.seen) == 1 else moved[np.arange(len(rows)), trial.windows.of]
+        )
+        return self.point.sensors.residual(
+            rows, trial.batch.values, self.point.values[rows] + moved
+        )
 
     def _allow_for_jumps(self, trial: "_Trial", trusted: NDArray) -> None:
         channels = self._meters.channel[trial.batch.rows]
@@ -227,26 +237,33 @@ class Filter:
             if not len(among):
                 continue
             unit = sensors.size[rows[among]] if channel == -2 else 180 / np.pi
+            square = unit * unit
             added, surprise = self._watches[channel].shift(
                 trial.innovation[among] / unit,
-                trial.variance[among] / unit**2,
-                trial.noise_variance[among] / unit**2,
+                trial.variance[among] / square,
+                trial.noise_variance[among] / square,
             )
             if added:
                 channels = np.array([self.layout.n_channels + channel])
                 trial.look.widen(channels, added * np.eye(N_PARTS)[:, [LEVEL]])
                 self.model.note_jumps(channels // 2, np.array([surprise]))
 
-    def _iterate(self, trial: "_Trial", prior: NDArray, trusted: NDArray, tolerance: NDArray) -> None:
+    def _iterate(
+        self, trial: "_Trial", prior: NDArray, trusted: NDArray, tolerance: NDArray
+    ) -> None:
         """Update until the AC power flow at the estimate agrees with the linear model used."""
         trial.look.weigh(trial.noise_variance, trusted)
         checked = trusted & ~self.point.sensors.is_direct[trial.batch.rows]
         for iteration in range(_ITERATIONS):
             self._move_to(prior + trial.look.change(trial.innovation))
-            if not checked.any() or not self.point.feasible or iteration == _ITERATIONS - 1:
+            if (
+                not np.count_nonzero(checked)
+                or not self.point.feasible
+                or iteration == _ITERATIONS - 1
+            ):
                 return
             again = self._innovation(trial)
-            if not (checked & (np.abs(again - trial.innovation) > tolerance)).any():
+            if not np.count_nonzero(checked & (np.abs(again - trial.innovation) > tolerance)):
                 return
             if iteration % 2 or self.slopes.is_stale(self.point):
                 self.slopes = self.belief.slopes_type(self.point)
@@ -263,7 +280,9 @@ class Filter:
         rows = batch.rows[fitted]
         if len(rows):
             size = sensors.size[rows]
-            self._source_is_metered = self._source_is_metered or self._meters.at_source[rows].any()
+            self._source_is_metered = self._source_is_metered or bool(
+                np.count_nonzero(self._meters.at_source[rows])
+            )
             self.fit.note(
                 (batch.values[fitted] - self.point.values[rows]) / size,
                 (batch.sigmas[fitted] / size) ** 2,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dsse_lib.estimators.tracker.dynamics import TOGETHER, Noise, X
 from dsse_lib.estimators.tracker.layout import GENERATOR, LOAD, Layout
 
-_OWN_SIGMAS, _COMMON_SIGMAS = X.get("jump", 2.0), X.get("cj", 2.5)
+_OWN_SIGMAS, _COMMON_SIGMAS = X.get("jump", 2.0), X.get("cj", 2.0)
 # Which parts take a jump. One that is still there at the next reading was not a passing one.
 _FIRST_SHARES = np.array(X.get("js", [0.7, 0.3, 0.0]))[:, None]
 _REPEATED_SHARES = np.array(X.get("js2", [0.2, 0.7, 0.1]))[:, None]
@@ -57,7 +57,7 @@ class Jumps:
         jumped = surprise > _OWN_SIGMAS**2
         repeated = self._last[channels] * moved > 0
         self._last[channels] = moved * jumped
-        if not jumped.any():
+        if not np.count_nonzero(jumped):
             return None
         which = list({channels[k]: k for k in jumped.nonzero()[0]}.values())
         excess = surprise[which] / _OWN_SIGMAS**2 - 1

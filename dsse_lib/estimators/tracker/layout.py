@@ -55,8 +55,12 @@ class Layout(Shared):
         back = np.argsort(np.concatenate([np.zeros(0, int), *groups]))
         self._to_legs = sparse.block_diag([*blocks, np.zeros((0, 1))], format="csr")[back]
         from_legs = sparse.block_diag([*inverses, np.zeros((1, 0))], format="csc")[:, back]
-        self.to_x = sparse.csr_array(sparse.vstack([sparse.kron(self._to_legs, [e]) for e in np.eye(2)]))
-        self.from_x = sparse.csr_array(sparse.hstack([sparse.kron(from_legs, e[:, None]) for e in np.eye(2)]))
+        self.to_x = sparse.csr_array(
+            sparse.vstack([sparse.kron(self._to_legs, [e]) for e in np.eye(2)])
+        )
+        self.from_x = sparse.csr_array(
+            sparse.hstack([sparse.kron(from_legs, e[:, None]) for e in np.eye(2)])
+        )
         self.to_x.eliminate_zeros()
         self.from_x.eliminate_zeros()
         self.nominal = (from_legs @ feeder.nominal_kva).view(float)

@@ -109,13 +109,17 @@ class Model:
         self._lessons += 1
         dynamics.note_step(float(np.median(np.diff(history.minutes[-100:]))))
         if "learning" not in self._without:
-            dynamics.learn(_gather(self._stretches, np.random.default_rng(self._lessons)))
+            evidence = _gather(self._stretches, np.random.default_rng(self._lessons))
+            dynamics.learn(evidence)
+            self._co_movement.note_worth(evidence[0])
             dynamics.note_sizes(values)
         if "daily shape" not in self._without:
             self.baseline.note(values, minutes)
             if self.baseline.is_due(step.minute):
                 self.baseline.fit(step.minute, dynamics.size_kw)
-        if "co-movement" not in self._without and (self._lessons < X.get("early", 20) or self._lessons % 4 == 0):
+        if "co-movement" not in self._without and (
+            self._lessons < X.get("early", 20) or self._lessons % 4 == 0
+        ):
             self._co_movement.fit(history.values, dynamics.step_min)
             dynamics.found = self._co_movement.directions
         dynamics.rebuild()

@@ -17,7 +17,10 @@ from dsse_lib.readings.stream import Stream
 def batches(stream: Stream) -> Iterator[tuple[int, Batch]]:
     """Yield each step's time in nanoseconds and the readings that become known then."""
     values, sigmas, minutes = (stream.table[c].to_numpy() for c in ("value", "sigma", "minutes"))
-    whole, bounds = Batch(stream.rows, values, sigmas, minutes, stream.taken_ns), stream.bounds.tolist()
+    whole, bounds = (
+        Batch(stream.rows, values, sigmas, minutes, stream.taken_ns),
+        stream.bounds.tolist(),
+    )
     for step, time_ns in enumerate(stream.times.as_unit("ns").asi8.tolist()):
         yield time_ns, whole.take(slice(bounds[step], bounds[step + 1]))
 

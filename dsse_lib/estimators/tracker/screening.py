@@ -76,9 +76,15 @@ class Screen:
         size = np.abs(values)
         repeated = values == last
         # Most steps have nothing to look into.
-        doubtful = (np.abs(values - expected) > 4 * std) | (values * expected <= 0) | repeated
+        ratio = values * expected / (expected**2 + 1e-300)
+        surprising = np.abs(values - expected) > 3 * std
+        doubtful = surprising & ((ratio > 4) | (ratio < 0.5) | kinds.sensors.is_voltage[rows])
+        doubtful &= (
+            (np.abs(values - expected) > kinds.floor[rows]) | (ratio < 0.01) | ~kinds.is_flow[rows]
+        )
+        doubtful |= repeated | (ratio <= 0) & kinds.is_active[rows]
         verdict = np.zeros(len(rows), int)
-        if doubtful.any() or before.any():
+        if np.count_nonzero(doubtful) or np.count_nonzero(before):
             self._convict(verdict, batch, expected, std, dict(zip(_FIELDS, record, strict=True)))
             since[verdict != before] = batch.taken_ns[verdict != before] / MINUTE_NS
             # A meter does not turn itself back: one that seems to has exported power.
@@ -127,6 +133,7 @@ class Screen:
         tenfold = np.abs(values / 10 - expected) < 3 * std
         usual = np.where(count >= 3, past["peak"], kinds.rating[rows])
         beyond = size > np.where(count >= 3, 4, 20) * np.maximum(past["peak"], kinds.rating[rows])
+        beyond &= size > 4 * np.abs(expected)
         large = (size > np.where(tenfold, 2.5, 4) * usual) & (size > 5 * np.abs(expected))
         again = past["verdict"] == TOO_LARGE
         large &= ~again | tenfold & (size > 7 * np.abs(expected)) & (size > kinds.rating[rows])
@@ -184,7 +191,7 @@ class Screen:
         self, verdict: NDArray, batch: Batch, innovation: NDArray, std: NDArray
     ) -> None:
         """Distrust voltages and angles that are far off, and not in a way that all of them share."""
-        if not (np.abs(innovation) > _OUTLIER_SIGMAS * std).any():
+        if not np.count_nonzero(np.abs(innovation) > _OUTLIER_SIGMAS * std):
             return
         sensors = self._kinds.sensors
         for of_kind, unit in ((sensors.is_voltage, sensors.size), (sensors.is_angle, 180 / np.pi)):

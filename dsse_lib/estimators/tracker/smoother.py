@@ -72,7 +72,9 @@ def run(
         judged.append((state.step(time_ns, batch), state.fit.alarm))
         step, cross = state.last_step, state.belief.with_total()
         window.append(
-            _Filtered(state.point, state.slopes, cross, state.fit.misfit_pu2, step.decay, step.update)
+            _Filtered(
+                state.point, state.slopes, cross, state.fit.misfit_pu2, step.decay, step.update
+            )
         )
         if len(window) == 3 * lag or number == len(stream):
             count = len(window) if number == len(stream) else 2 * lag

@@ -90,6 +90,7 @@ class StructuredBelief:
     """`mean` is (K, C), `blocks` (U, 2K, 2K) and `factor` (n, r)."""
 
     slopes_type = Slopes
+    patience = 4.0  # see `SourceWatch`; what network readings say is not remembered
 
     def __init__(self, start: Noise) -> None:
         n_units = len(start.q_per_p)
