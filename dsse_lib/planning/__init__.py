@@ -1,0 +1,1 @@
+"""Whom to poll, where to put a sensor, and how many bits to send."""

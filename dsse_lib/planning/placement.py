@@ -1,0 +1,221 @@
+"""Where to put more sensors: one at a time, each where it removes the most voltage variance.
+
+With G = d|v|/dx, a sensor with Jacobian H and noise R lowers the total variance by
+`trace(G S H' (H S H' + R)^-1 H S G')`, where S is the covariance of x given the sensors before it.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.network.feeder import GROUND, PHASES, Feeder
+from dsse_lib.network.sensitivity import Sensitivity
+from dsse_lib.planning.objective import check_count, checked_sizes, linearise, node_shares
+from dsse_lib.readings.locating import Key
+from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
+from dsse_lib.readings.table import SETTINGS
+
+_KINDS = ("flow", "voltage")
+_KIND_OF = {"p_kw": "flow", "q_kvar": "flow", "vm_pu": "voltage", "vm_v": "voltage"}
+_COLUMNS = ["element", "bus", "kind", "std_before_pu", "std_after_pu", "keys"]
+_EXACT_STATES = 400  # with more, a sketch draws up a shortlist, and only that is judged exactly
+_LEADING, _PROBES, _SHORTLIST = 32, 32, 8
+_NEGLIGIBLE = 1e-9  # of a variance: rounding noise, which must not break a tie
+
+
+class Site(NamedTuple):
+    """A place for a sensor, and the `keys` (element, phase, quantity) that it would read."""
+
+    element: str
+    bus: str
+    kind: str
+    keys: tuple[Key, ...]
+
+
+def sites(feeder: Feeder, kinds: Iterable[str] | str = _KINDS) -> list[Site]:
+    """Return every energised place for a sensor of these kinds.
+
+    A "flow" sensor reads P and Q on each phase at the first terminal of a line or transformer, and
+    a "voltage" sensor |v| on each phase of a bus.
+    """
+    kinds = [kinds] if isinstance(kinds, str) else list(kinds)
+    for kind in kinds:
+        if kind not in _KINDS:
+            raise InputError(
+                f"There is no sensor of the kind {kind!r}.{did_you_mean(kind, _KINDS)} "
+                f"Choose from {', '.join(_KINDS)}."
+            )
+    bus, phase = feeder.nodes["bus"].tolist(), feeder.nodes["phase"].tolist()
+    usable = [bool(live) and name in PHASES for live, name in zip(feeder.live, phase, strict=True)]
+    found = []
+
+    def add(element: str, nodes: list[int], kind: str, quantities: tuple[str, ...]) -> None:
+        phases = [""] if feeder.balanced else dict.fromkeys(phase[node] for node in nodes)
+        keys = tuple((element, name, quantity) for name in phases for quantity in quantities)
+        found.append(Site(element, bus[nodes[0]], kind, keys))
+
+    if "flow" in kinds:
+        for branch in feeder.branches:
+            nodes = [node for node in branch.nodes[0].tolist() if node != GROUND and usable[node]]
+            if nodes and branch.closed and not branch.is_shunt:
+                add(branch.name, nodes, "flow", ("p_kw", "q_kvar"))
+    if "voltage" in kinds:
+        nodes_of: dict[str, list[int]] = {}
+        for node in np.flatnonzero(usable).tolist():
+            nodes_of.setdefault(f"bus.{bus[node]}".lower(), []).append(node)
+        for element, nodes in nodes_of.items():
+            add(element, nodes, "voltage", ("vm_pu",))
+    return found
+
+
+def place_sensors(
+    feeder: Feeder,
+    std: ArrayLike,
+    count: int,
+    *,
+    kinds: Iterable[str] | str = _KINDS,
+    existing: Iterable[Key] = (),
+    demand_kva: NDArray | None = None,
+    voltage_sigma_pu: float = CLASS_1_SIGMA,
+) -> pd.DataFrame:
+    """Return up to `count` new sensors in the order of choice; fewer if no other would help.
+
+    `std` (2L,) is how uncertain x = [p_kw; q_kvar] is now, with errors taken as independent, about
+    the state `demand_kva` (L,), by default the nominal. `existing` sensors on buses, branches and
+    the source count as read at every step; those of loads and generators are taken to be in `std`.
+    Sensors are of class 1, except that new ones for voltage have `voltage_sigma_pu`.
+
+    The columns are those of a `Site`, and `std_before_pu` and `std_after_pu`: the root of the
+    variance of |v| averaged over the energised phases, without and with that row's sensor.
+    """
+    std = checked_sizes("std", std, 2 * len(feeder.injections))
+    check_count("count", count, 0)
+    if not 0 < voltage_sigma_pu < np.inf:
+        raise InputError(f"voltage_sigma_pu is {voltage_sigma_pu}. Give a positive number in p.u.")
+    present = _on_the_network(feeder, existing)
+    taken = {(element, _KIND_OF.get(quantity)) for element, _, quantity in present}
+    free = [site for site in sites(feeder, kinds) if (site.element, site.kind) not in taken]
+    picks: list[dict] = []
+    if not (count and free and std.any()):
+        return pd.DataFrame(picks, columns=_COLUMNS)
+
+    sensors = Sensors(feeder, present + [key for site in free for key in site.keys])
+    belief = _Belief(linearise(feeder, demand_kva), sensors, std)
+    belief.sigma[len(present) :][sensors.is_voltage[len(present) :]] = voltage_sigma_pu
+    belief.read(np.arange(len(present)))
+    ends = len(present) + np.cumsum([len(site.keys) for site in free])
+    rows = [np.arange(end - len(site.keys), end) for site, end in zip(free, ends, strict=True)]
+    while free and len(picks) < count:
+        total, rough = belief.screen(rows)
+        variance = picks[-1]["std_after_pu"] ** 2 if picks else total
+        if not rough.max() > _NEGLIGIBLE * total:
+            break
+        shortlist = _ranked(rough)[:_SHORTLIST]
+        gains = np.array([belief.gain(rows[k]) for k in shortlist])
+        best = shortlist[_ranked(gains)[0]]
+        before, after = np.sqrt([variance, max(variance - gains.max(), 0.0)])
+        picks.append(free.pop(best)._asdict() | {"std_before_pu": before, "std_after_pu": after})
+        belief.read(rows.pop(best))
+    return pd.DataFrame(picks, columns=_COLUMNS)
+
+
+def _on_the_network(feeder: Feeder, keys: Iterable[Key]) -> list[Key]:
+    """Return the distinct keys that are neither settings nor readings of a load or generator."""
+    customers, kept = set(feeder.injections["element"]), []
+    for key in keys:
+        if isinstance(key, str) or len(key) != 3:
+            raise InputError(f"existing holds {key!r}. Give each as (element, phase, quantity).")
+        element, phase, quantity = (part.lower() for part in key)
+        element = feeder.aliases.get(element, element)
+        is_bus_load = element.startswith("bus.") and _KIND_OF.get(quantity) == "flow"
+        if element not in customers and quantity not in SETTINGS and not is_bus_load:
+            kept.append((element, phase, quantity))
+    return list(dict.fromkeys(kept))
+
+
+def _ranked(gains: NDArray) -> NDArray:
+    return np.argsort(-np.round(gains / (_NEGLIGIBLE * gains.max())), kind="stable")
+
+
+def _gains(readings: NDArray, weighted: NDArray) -> NDArray:
+    """Return `trace((W W' + I)^-1 W C W')` from whitened readings W (..., m, k) and from W C."""
+    transposed = readings.swapaxes(-1, -2)
+    innovation = readings @ transposed + np.eye(readings.shape[-2])
+    return np.trace(np.linalg.solve(innovation, weighted @ transposed), axis1=-2, axis2=-1)
+
+
+class _Belief:
+    """The error of x as a linear function of 2L unit Gaussians, given the sensors read so far.
+
+    Nothing of the size (N, 2L) is stored on a large feeder: every product is a sparse solve.
+    """
+
+    def __init__(self, slopes: Sensitivity, sensors: Sensors, std: NDArray) -> None:
+        self._slopes, self._std = slopes, std[:, None]
+        state = slopes.voltage_pu, slopes.demand_kva
+        self.sigma = sensors.class_1_sigma(np.arange(len(sensors.keys)), sensors.measure(*state))
+        self._by_voltage, self._by_power = sensors.gradients(*state)
+        self._root_shares = np.sqrt(node_shares(slopes.feeder))[:, None]
+        self._jacobian = self._seen = np.zeros((0, len(std)))
+        self._removed = np.zeros((0, 1))
+
+    def read(self, rows: NDArray) -> None:
+        """Condition on these sensors."""
+        if len(rows):
+            self._jacobian = np.vstack([self._jacobian, self._whitened(rows)])
+            _, strength, self._seen = np.linalg.svd(self._jacobian, full_matrices=False)
+            self._removed = 1 - 1 / np.hypot(1, strength[:, None])
+
+    def gain(self, rows: NDArray) -> float:
+        """Return the mean variance of |v| that these sensors would remove."""
+        readings = self._shrink(self._whitened(rows).T).T
+        cross = self._magnitudes(self._slopes.apply(self._errors(readings.T)))
+        innovation = readings @ readings.T + np.eye(len(rows))
+        return float(np.trace(np.linalg.solve(innovation, cross.T @ cross)))
+
+    def screen(self, groups: list[NDArray]) -> tuple[float, NDArray]:
+        """Return the mean variance of |v|, and the `gain` of each group; sketched if large."""
+        errors = self._errors(self._basis())
+        voltages = self._slopes.apply(errors)
+        readings = (self._by_voltage @ voltages).real + self._by_power @ errors
+        readings /= self.sigma[:, None]
+        magnitudes = self._magnitudes(voltages)
+        weighted = readings @ (magnitudes.T @ magnitudes)
+        sizes, gains = np.array([len(rows) for rows in groups]), np.zeros(len(groups))
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            rows = np.array([groups[k] for k in alike])
+            gains[alike] = _gains(readings[rows], weighted[rows])
+        return float(np.sum(magnitudes**2)), gains
+
+    def _basis(self) -> NDArray:
+        """Return B (2L, k) with B B' the identity, or on a large feeder the identity on average.
+
+        There it holds the directions that move |v| most, and random probes of all the others.
+        """
+        n_states = len(self._std)
+        if n_states <= _EXACT_STATES:
+            return np.eye(n_states)
+        rng = np.random.default_rng(0)
+        turned = self._root_shares.T * np.exp(-1j * np.angle(self._slopes.voltage_pu))
+        gradients = self._slopes.adjoint(turned * rng.standard_normal((_LEADING, turned.size)))
+        leading = np.linalg.qr(self._shrink(self._std * gradients.T))[0]
+        probes = rng.choice([-1.0, 1.0], (n_states, _PROBES)) / np.sqrt(_PROBES)
+        return np.hstack([leading, probes - leading @ (leading.T @ probes)])
+
+    def _whitened(self, rows: NDArray) -> NDArray:
+        jacobian = self._slopes.adjoint(self._by_voltage[rows].toarray()) + self._by_power[rows]
+        return jacobian * self._std.T / self.sigma[rows, None]
+
+    def _shrink(self, draws: NDArray) -> NDArray:
+        return draws - self._seen.T @ (self._removed * (self._seen @ draws))
+
+    def _errors(self, draws: NDArray) -> NDArray:
+        return self._std * self._shrink(draws)
+
+    def _magnitudes(self, voltage_changes: NDArray) -> NDArray:
+        return self._root_shares * self._slopes.to_magnitude(voltage_changes)
