@@ -4,7 +4,7 @@ Buses are counted from 1 here, as in the paper.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -200,6 +200,10 @@ def _sigma(keys: list[Key], sigma_kw: float, sigma_pu: float) -> NDArray:
 @cache
 def _meshed_feeder() -> Feeder:
     radial = load_feeder("case33bw")
+    # A single-line diagram on which no lines cross: buses 1 to 18, 19 to 22, 23 to 25, 26 to 33.
+    x = [*range(18), 2, 4.5, 7, 10, 3, 6, 9, *np.linspace(6, 17, 8)]
+    y = np.repeat([0, -1.5, 0, -3, 4, 2], [9, 5, 4, 4, 3, 8])
+    radial = replace(radial, nodes=radial.nodes.assign(x=x, y=y))
     return radial.with_settings({(branch.name, "closed"): 1 for branch in radial.branches})
 
 

@@ -129,6 +129,15 @@ def test_an_estimate_does_not_depend_on_other_test_instances(
     assert_allclose(alone.state[0], solutions[method].state[7], atol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["SF", "20NN", "MAP"])
+def test_past_instances_that_did_not_converge_are_not_learned_from(small, method):
+    learned, live = small.estimators(), small.readings[:, :43]
+    learned.retrospective.state[:10], learned.retrospective.converged[:10] = 99, False
+    without = replace(small, history=small.history[10:]).estimators()
+    expected = without.estimate(method, live).state
+    assert_allclose(learned.estimate(method, live).state, expected, atol=1e-6)
+
+
 def test_any_regressor_can_be_used(small):
     live = small.readings[:, :43]
     default = small.estimators().estimate("SF*", live).state
