@@ -83,6 +83,8 @@ class StateSummary:
 
         self.conductors = pd.DataFrame()  # element, phase and rating_a of each current
         self.current_a = Trace(self.bin_of_step, 0)
+        self.last_feeder = feeder  # with the taps and switch states at the end
+        self.mean_demand_kva = np.zeros(len(feeder.injections), complex)
         self._power_variance, self._power_steps = np.zeros(2 * len(feeder.injections)), 0
 
     @property
@@ -131,6 +133,8 @@ class StateSummary:
             self.current_a = Trace(self.bin_of_step, len(self.conductors))
         self.current_a.add(steps, branches["i_a"].to_numpy().reshape(len(steps), -1))
 
+        self.last_feeder = chunk.feeders[-1] if chunk.feeders else chunk.feeder
+        self.mean_demand_kva += chunk.demand_kva.sum(axis=0) / len(self.times)
         if chunk.p_std_kw is not None and chunk.q_std_kvar is not None:
             settled = np.hstack([chunk.p_std_kw, chunk.q_std_kvar])[steps >= len(self.times) // 2]
             settled = settled[~np.isnan(settled).any(axis=1)]

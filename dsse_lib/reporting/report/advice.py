@@ -1,0 +1,56 @@
+"""The report's proposal of where to put the next sensors."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.errors import ConvergenceError
+from dsse_lib.planning.placement import place_sensors
+from dsse_lib.reporting.report.summary import RunSummary
+
+_SENSORS = {"flow": "P and Q on each phase", "voltage": "voltage on each phase"}
+
+
+def next_sensors(run: RunSummary, count: int) -> pd.DataFrame | str:
+    """Return the best new sensors in order, with the share of the deviation that each leaves."""
+    states, sensors = run.states, run.predictions.sensors
+    std = _assumed_std(run) if states.power_std is None else states.power_std
+    try:
+        picks = place_sensors(
+            states.last_feeder,
+            std,
+            count,
+            existing=sensors.index[2 * sensors["readings"] >= len(states.times)],
+            demand_kva=states.mean_demand_kva,
+        )
+    except ConvergenceError:
+        return "The feeder cannot carry the mean of the estimated powers, so none is proposed."
+    if picks.empty:
+        return "No further sensor would make the voltages more certain."
+    left = picks["std_after_pu"] / picks["std_before_pu"].iloc[0]
+    return pd.DataFrame(
+        {
+            "number": np.arange(1, len(picks) + 1),
+            "at": picks["element"],
+            "bus": picks["bus"],
+            "reads": picks["kind"].map(_SENSORS),
+            "deviation left (%)": (100 * left).round().astype(int),
+        }
+    )
+
+
+def basis(run: RunSummary) -> str:
+    """Return what the proposal takes the uncertainty of the powers to be."""
+    if run.states.power_std is not None:
+        return "The powers are taken to be as uncertain as in the second half of the period."
+    return (
+        f"The method “{run.method}” does not say how uncertain the powers are, so each is taken "
+        "to be known within half its rating, or a tenth where it has a meter."
+    )
+
+
+def _assumed_std(run: RunSummary) -> NDArray:
+    legs, aliases = run.feeder.injections, run.feeder.aliases
+    keys = run.predictions.sensors.index
+    read = {aliases.get(element, element) for element, _, quantity in keys if quantity == "p_kw"}
+    return np.tile(legs["rated_kva"] * np.where(legs["element"].isin(read), 0.1, 0.5), 2)
