@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.errors import InputError
 from dsse_lib.network.dss_script import Script
 from dsse_lib.network.feeder import GROUND, Branch, disconnect, name_some
 
@@ -46,6 +47,8 @@ def read_branches(engine: Any, node_of: NDArray) -> tuple[list[Branch], dict[int
     element, branches, opened = engine.CktElement, {}, []
     for kind in _BRANCHES:
         for name in each(engine, kind):
+            if name in branches:
+                raise InputError(f"The model has two elements called {name}. Rename one of them.")
             nodes = node_of[element.NodeRef()].reshape(element.NumTerminals(), -1)
             branches[name] = Branch(
                 name, nodes, primitive_admittance(engine), element.NormalAmps() or np.nan

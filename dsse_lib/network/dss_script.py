@@ -41,6 +41,7 @@ _LIBRARY_PROPERTIES = {"usermodel", "shaftmodel", "dynadll"}
 _FILE_PROPERTIES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
 _TIME_SERIES = {"loadshape", "tshape", "priceshape", "spectrum"}  # a snapshot can do without
 _WRITES_ON_ACTION = {"loadshape", "tshape", "priceshape", "monitor", "energymeter"}
+_INJECTION = re.compile(r"(?:load|generator|pvsystem|storage)\.", re.I)
 # Most lines of a large model define one of these, none of which has a property named above.
 _PLAIN_LINE = re.compile(r"new\s+(?:line|load|transformer|linecode)\.(?!.*(?:file|@))", re.I)
 
@@ -74,7 +75,7 @@ class Script:
         self.engine = engine = _new_engine()
         self.notes: list[str] = []
         self.defined_twice: list[str] = []
-        self.missing_series: list[str] = []
+        self.missing_series: dict[str, str] = {}  # element -> file
         self.has_bases = False
         self.coordinates: dict[str, tuple[float, float]] = {}
         names = engine.Executive
@@ -174,6 +175,13 @@ class Script:
             self._variables.update((name, value) for name, value in rest if name.startswith("@"))
         elif command == "cd" and rest:
             self._change_folder(rest[0][1])
+        elif command in ("open", "close") and rest and _INJECTION.match(unquote(rest[0][1])):
+            # With an opened load, the engine's solution is arbitrary and differs between runs.
+            if len(rest) > 2 and unquote(rest[2][1]) != "0":
+                raise InputError(
+                    f"one phase of {rest[0][1]} cannot be switched. Split it by phase."
+                )
+            send(f"{'disable' if command == 'open' else 'enable'} {rest[0][1]}")
         elif command in _PASSED_ON:
             send(f"{command} {join(rest)}")
         elif command == "doscmd":
@@ -263,19 +271,21 @@ class Script:
                 and kind in _WRITES_ON_ACTION
                 and not unquote(value).lower().startswith(("n", "a"))  # normalize, allocate
             )
-            if not writes and (located := self._with_full_path(kind, name, value)) is not None:
+            if writes or (name == "action" and element.lower() in self.missing_series):
+                continue
+            if (located := self._with_full_path(element.lower(), name, value)) is not None:
                 kept.append((name, located))
         self._send(f"{start} {join(kept)}")
 
-    def _with_full_path(self, kind: str, name: str, value: str) -> str | None:
+    def _with_full_path(self, element: str, name: str, value: str) -> str | None:
         """Return the value with the file that it names located, or None to leave it out."""
         inner = split(unquote(value))  # an array may be given as (file=name column=2)
         in_array = bool(inner) and inner[0][0] in ("file", "sngfile", "dblfile")
         if not in_array and name not in _FILE_PROPERTIES:
             return value
         file = inner[0][1] if in_array else value
-        if kind in _TIME_SERIES and not self._find_file(unquote(file)):
-            self.missing_series.append(unquote(file))
+        if element.partition(".")[0] in _TIME_SERIES and not self._find_file(unquote(file)):
+            self.missing_series[element] = unquote(file)
             return None
         path = quote(str(self._included_file([("", file)])))
         return quote(join([(inner[0][0], path), *inner[1:]])) if in_array else path

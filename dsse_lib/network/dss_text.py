@@ -31,16 +31,18 @@ def read_text(path: Path) -> str:
     elif b"\0" in raw[:2]:
         text = raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace")
     else:
-        try:
-            text = raw.decode()
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", "replace")
+        text = raw.decode("utf-8", "surrogateescape")  # mixed when edited in several programs
+        text = re.sub("[\udc80-\udcff]+", _as_windows_text, text)
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(
             f"{path} is not a text file. A feeder is an OpenDSS script or a pandapower JSON file."
         )
     return text
+
+
+def _as_windows_text(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def script_lines(path: Path) -> Iterator[tuple[int, str]]:

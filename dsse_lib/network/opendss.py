@@ -75,8 +75,8 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         )
     if script.missing_series:
         notes.append(
-            f"Missing time series, so left out: {name_some(script.missing_series, 3)}. This "
-            "changes the nominal power only of loads whose shape has UseActual=yes."
+            f"Missing time series, so left out: {name_some(script.missing_series.values(), 3)}. "
+            "This changes the nominal power only of loads whose shape has UseActual=yes."
         )
     # Which nodes are dead does not depend on the bases, but their bases depend on it.
     base_v = _complete_bases(feeder, rated_v, notes)
@@ -173,6 +173,8 @@ def _legs(engine: Any, node_of: NDArray, phase_of: list[str]) -> pd.DataFrame:
                 written = complex(float(value("pmpp")) * float(value("irradiance"))) / k
             else:
                 written = complex(float(value("kw")), float(value("kvar"))) / k
+            if element.IsOpen(1, 0):  # the engine reports currents that it does not draw
+                kva *= [not element.IsOpen(1, phase + 1) for phase in range(k)]
             rated_kva = abs(written) if kind == "load" else float(value("kva")) / k
             for start, end, power in zip(nodes[:k], nodes[back], kva, strict=True):
                 if start == end:

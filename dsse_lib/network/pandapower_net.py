@@ -20,6 +20,13 @@ from dsse_lib.network.pandapower_elements import CLASSES, Converter, in_service
 
 _BALANCED_ONLY = ("gen", "motor", "ward", "xward", "trafo3w")
 _TYPED = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")  # connected in wye or delta
+_NEEDED = {
+    "bus": ["vn_kv"],
+    "line": ["length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"],
+    "load": ["p_mw", "q_mvar", "scaling"],
+    "sgen": ["p_mw", "q_mvar", "scaling"],
+    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"],
+}
 
 
 def read_pandapower(net: Any, origin: str, three_phase: bool | None) -> tuple[Feeder, NDArray]:
@@ -33,6 +40,7 @@ def read_pandapower(net: Any, origin: str, three_phase: bool | None) -> tuple[Fe
         if three_phase is None:
             three_phase = any(in_service(net, f"asymmetric_{kind}") for kind in ("load", "sgen"))
         _refuse_unmodelled(net, origin, three_phase)
+        _refuse_gaps(net, origin)
         voltage_pu = _solve(net, origin, three_phase)
         feeder = Converter(net, three_phase).feeder()
         if three_phase:
@@ -65,6 +73,16 @@ def _refuse_unmodelled(net: Any, origin: str, three_phase: bool) -> None:
             f"{' in three phases' if three_phase else ''}. Replace each with a load or a static "
             "generator of the same power, or take it out of service."
         )
+
+
+def _refuse_gaps(net: Any, origin: str) -> None:
+    for table, columns in _NEEDED.items():
+        values = net[table].loc[in_service(net, table), columns].infer_objects()
+        for column in columns:
+            gaps = values.index[~np.isfinite(pd.to_numeric(values[column], errors="coerce"))]
+            if len(gaps):
+                names = name_some(f"{table}.{index}" for index in gaps)
+                raise InputError(f"{origin}: {column} of {names} is not a number. Fill it in.")
 
 
 def _solve(net: Any, origin: str, three_phase: bool) -> NDArray:

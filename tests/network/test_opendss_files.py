@@ -37,7 +37,8 @@ def test_a_windows_model_loads_and_leaves_no_trace(encoding, expected, tmp_path,
             Redirect "sub folder\\LOADS.dss"  ! größer
             /* New Load.commented bus1=m kw=900
             */
-            New Loadshape.day npts=2 mult=(file=..\\nowhere\\day.csv) action=dblsave
+            New Loadshape.day npts=2 mult=(file=..\\nowhere\\day.csv) action=normalize
+            New Loadshape.flat npts=2 mult=(1 1) action=dblsave
             New EnergyMeter.head Line.head action=save
             New Monitor.head Line.head
             Set DemandInterval=yes TraceControl=yes Recorder=yes Log=yes Editor=notepad.exe
@@ -79,6 +80,7 @@ def test_a_windows_model_loads_and_leaves_no_trace(encoding, expected, tmp_path,
         "New Load.x\n~bus1=m, kV = 12.47\nmore kW=(250 2 *) kvar='100'  // a remark",
         "new load.x bus1=m kv=12.47 kw=1\nLoad.x.kW=500 kvar=100",
         "var @kw=500\nnew load.x bus1=m kv=12.47 kw=@kw kvar=100",
+        "new load.x bus1=m kv=12.47 kw=500 kvar=100\nnew load.y bus1=m kw=900\nopen load.y 1",
         "new load.x 3 m 12.47 500\nedit load.x kvar=100",
         "new load.x bus1=m kv=12.47 kw=7\nnew load.x kw=500 kvar=100",
         "new load.y bus1=m kv=12.47 kw=500 kvar=100\nnew load.x like=y bus1=m\ndisable load.y",
@@ -124,12 +126,20 @@ def test_a_library_is_never_loaded(text, tmp_path):
         ("new line.x bus1=m bus2=n linecode=none_such", r"line 7: OpenDSS cannot run .*none_such"),
         ("new load.x bus1=m kw=many", r"line 7: OpenDSS cannot run"),
         ("new line.x bus1=m bus2=n r1=0 x1=0 r0=0 x0=0", r"(?i)line\W+x"),
+        ("set allowduplicates=yes\nnew line.head bus1=m bus2=n", "two elements called line.head"),
+        ("open load.m 1 1", r"line 7: one phase of load.m cannot be switched"),
         ("clear", r"line \d+|defines no circuit"),
     ],
 )
 def test_a_mistake_is_named_with_its_file_and_line(text, message, tmp_path):
     with pytest.raises(dsse.InputError, match=message):
         dsse.load_feeder(write(tmp_path, text))
+
+
+def test_names_survive_a_file_of_mixed_encodings(tmp_path):
+    path = write(tmp_path, "")
+    path.write_bytes(path.read_bytes() + LOAD.encode() + "\n! größer".encode("cp1252"))
+    assert "load.café" in dsse.load_feeder(path).injections["element"].tolist()
 
 
 def test_includes_are_limited_in_depth_and_in_number(tmp_path, monkeypatch):

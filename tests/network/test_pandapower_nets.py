@@ -243,6 +243,10 @@ def test_what_cannot_be_modelled_is_refused_by_name():
 
 def test_unsolvable_nets_are_refused_with_a_cause():
     net = town()
+    net.line.loc[40, "length_km"] = np.nan
+    with pytest.raises(dsse.InputError, match=r"length_km of line\.40 is not a number"):
+        dsse.load_feeder(net)
+    net = town()
     net.load["p_mw"] *= 1000
     with pytest.raises(dsse.ConvergenceError, match="units"):
         dsse.load_feeder(net)
