@@ -4,6 +4,7 @@ import csv
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -175,7 +176,9 @@ def test_only_the_unchanged_paper_profile_writes_to_figures(lesson, dsse):
     assert Path("figures/manifest.json").exists()
 
 
-def test_refresh_stores_clean_outputs_and_nbval_fails_on_a_changed_result(lesson, dsse):
+def test_refresh_stores_clean_outputs_and_nbval_fails_on_a_changed_result(
+    lesson, dsse, monkeypatch
+):
     shown = "from dsse_lib.reporting.results import Shown; import pandas as pd"
     table = f"{shown}\nShown(pd.DataFrame({{'rmse': [error]}}))"
     cells = ["error = 0.0123", "print(f'{error:.4f}')", table, "solution:print(6 * 7)"]
@@ -196,10 +199,21 @@ def test_refresh_stores_clean_outputs_and_nbval_fails_on_a_changed_result(lesson
     changed = path.with_name("02_changed.ipynb")
     changed.write_text(path.read_text("utf-8").replace("error = 0.0123", "error = 0.0124"), "utf-8")
     settings = Path(__file__).parents[2] / "pyproject.toml"
-    command = [sys.executable, "-m", "pytest", "-c", settings, "--rootdir=.", path, changed]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-c",
+        settings,
+        "--rootdir=.",
+        "--color=no",
+        path,
+        changed,
+    ]
+    monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)
     printed = subprocess.run(command, capture_output=True, text=True).stdout
-    failed = [line.split("/")[-1] for line in printed.splitlines() if line.startswith("FAILED")]
-    assert [line[:24] for line in failed] == [f"02_changed.ipynb::Cell {k}" for k in (2, 3)]
+    failed = re.findall(r"FAILED \S*(\d\d_\w+).ipynb::Cell (\d)", printed)
+    assert failed == [("02_changed", "2"), ("02_changed", "3")]
     assert "2 failed, 8 passed" in printed
 
 
