@@ -94,21 +94,20 @@ class _AcPowerFlow:
         return self._solver.solve(demand_kva)
 
 
-_NETWORKS = {"ac": _AcPowerFlow, "lin3distflow": _Lin3DistFlow}
+_Network = _AcPowerFlow | _Lin3DistFlow
+_NETWORKS: dict[str, type[_Network]] = {"ac": _AcPowerFlow, "lin3distflow": _Lin3DistFlow}
 
 
 class _Step(NamedTuple):
-    network: _AcPowerFlow | _Lin3DistFlow
+    network: _Network
     x: NDArray  # (2L,)
-    index: NDArray = np.zeros(0, int)  # (m,) the rows of the table that were forecast
+    table_rows: NDArray = np.zeros(0, int)  # (m,) the readings that were forecast
     expected: NDArray = np.zeros(0)
     expected_std: NDArray = np.zeros(0)
     impossible: NDArray = np.zeros(0, bool)
 
 
-def _correct(
-    network: _AcPowerFlow | _Lin3DistFlow, forecast: NDArray, noise: NDArray, instant: Instant
-) -> _Step:
+def _correct(network: _Network, forecast: NDArray, noise: NDArray, instant: Instant) -> _Step:
     """Apply (29) to the powers; by (20) the voltages follow from them."""
     sensors, usable = network.sensors, network.usable[instant.rows]
     rows, values, sigmas = instant.rows[usable], instant.values[usable], instant.sigmas[usable]

@@ -88,7 +88,7 @@ def _series(table: Grid, account: Account) -> list[tuple[str, pd.DataFrame]]:
             "Give a column of kW for each house."
         )
     timed = moment.date.valid & moment.clock.valid
-    for index in np.flatnonzero(~timed):  # blank rows, remarks and totals may lack a time
+    for index in np.flatnonzero(~timed).tolist():  # blank rows, remarks and totals may lack a time
         is_total = any(words.TOTAL.search(words.fold(cell)) for cell in table.row(index))
         if not is_total and any(is_number(column.text(index)) for column in columns):
             raise refuse_time(

@@ -109,5 +109,5 @@ def test_the_file_reaches_a_scenario_and_an_edit_is_seen(tmp_path):
     assert_allclose(demand_kw, np.outer(EXPECTED[0] / EXPECTED[0].max(), feeder.nominal_kva.real))
     assert_allclose(sun_days(sun_file=path)[0, ::30], EXPECTED[0] / EXPECTED[0].max())
     assert len(house_days(profile_file=saved(tmp_path, WIDE)).dates) == 4
-    with pytest.raises(InputError, match="absent.csv: cannot be read"):
+    with pytest.raises(InputError, match=r"absent\.csv: cannot be read"):
         house_days(profile_file=tmp_path / "absent.csv")
