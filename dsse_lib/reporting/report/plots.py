@@ -262,7 +262,13 @@ def predictions(run: RunSummary) -> Figure | None:
             _band(ax, days, expected - Z_95 * std, expected + Z_95 * std)
         _line(ax, days, expected, color=_ESTIMATE, label="prediction")
         flagged = (sample["reason"] != "").to_numpy()
-        _readings(ax, days, sample["value"].to_numpy(float), flagged, "reading")
+        values = sample["value"].to_numpy(float)
+        # The first band, from before any reading, would flatten all the rest.
+        reach = Z_95 * np.median(np.nan_to_num(std))
+        seen = np.concatenate([values[~flagged], expected - reach, expected + reach])
+        margin = 0.08 * np.ptp(seen) or 1.0
+        ax.set_ylim(seen.min() - margin, seen.max() + margin)
+        _readings(ax, days, values, flagged, "reading")
         ax.set(title=_label(findings.sensor_name(*key)), ylabel=findings.UNITS[key["quantity"]])
         _time_axis(run, ax, labelled=k == len(samples) - 1)
     if counts.any():
@@ -279,7 +285,7 @@ def sensor_map(run: RunSummary, proposal: pd.DataFrame | str) -> Figure | None:
     """The feeder with the proposed sensors, numbered, beside its present meters."""
     if isinstance(proposal, str):
         return None
-    figure, (ax,) = _panels(1, 1, 3.8)
+    figure, (ax,) = _panels(1, 1, 3.8 if len(run.feeder.nodes) < 500 else 5.5)
     meters = findings.metered(run)
     marks = {"proposed": list(proposal["at"])}
     marks = ({"metered": meters} if len(meters) <= _MOST_MARKS else {}) | marks
