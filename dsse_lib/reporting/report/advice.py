@@ -8,6 +8,7 @@ from dsse_lib.errors import ConvergenceError
 from dsse_lib.planning.placement import place_sensors
 from dsse_lib.reporting.report.summary import RunSummary
 
+_LEAST_GAIN = 0.01  # of the present deviation
 _SENSORS = {"flow": "P and Q on each phase", "voltage": "voltage on each phase"}
 
 
@@ -25,9 +26,12 @@ def next_sensors(run: RunSummary, count: int) -> pd.DataFrame | str:
         )
     except ConvergenceError:
         return "The feeder cannot carry the mean of the estimated powers, so none is proposed."
+    today_pu = picks["std_before_pu"].max()
+    helps = picks["std_before_pu"] - picks["std_after_pu"] >= _LEAST_GAIN * today_pu
+    picks = picks[helps.cummin()]
     if picks.empty:
-        return "No further sensor would make the voltages more certain."
-    left = picks["std_after_pu"] / picks["std_before_pu"].iloc[0]
+        return "No further sensor would make the voltages markedly more certain."
+    left = picks["std_after_pu"] / today_pu
     return pd.DataFrame(
         {
             "number": np.arange(1, len(picks) + 1),

@@ -120,4 +120,4 @@ def _as_text(column: pd.Series) -> list[str]:
 
 
 def _display(html: str, text: str) -> None:
-    display({"text/html": html.replace("95 %", "95\xa0%"), "text/plain": text}, raw=True)
+    display({"text/html": html.replace(" %", "\xa0%"), "text/plain": text}, raw=True)

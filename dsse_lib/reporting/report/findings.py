@@ -61,7 +61,7 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         where = f"bus {states.three_phase_buses[bus]}\n{when}"
         rows.append(("Highest unbalance", f"{percent:.2f} %", where, percent > 2))
     loading = 100 * states.current_a.peak / states.conductors["rating_a"].to_numpy()
-    for k in largest(loading, 1):
+    for k in largest(np.where(loading > 1e-6, loading, np.nan), 1):
         where = " ".join(states.conductors[["element", "phase"]].iloc[k]).strip()
         where += f"\n{run.clock(states.times[states.current_a.peak_step[k]])}"
         rows.append(("Highest loading", f"{loading[k]:.0f} %", where, loading[k] > 100))
@@ -120,6 +120,7 @@ def unbalance(run: RunSummary) -> pd.DataFrame | str:
 def busiest_conductors(run: RunSummary, count: int) -> np.ndarray:
     """Return the worst conductor of each of the most loaded branches; by current if unrated."""
     conductors, peak_a = run.states.conductors, run.states.current_a.peak
+    peak_a = np.where(peak_a > 1e-6, peak_a, np.nan)  # not the open or dead ones
     rating_a = conductors["rating_a"].to_numpy()
     order = largest(peak_a if np.isnan(rating_a).all() else peak_a / rating_a, len(peak_a))
     return order[~conductors["element"].iloc[order].duplicated().to_numpy()][:count]

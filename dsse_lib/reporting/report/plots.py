@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.dates import date2num
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
@@ -46,6 +46,9 @@ def _days(times: pd.Series | pd.DatetimeIndex) -> NDArray:
 
 def _time_axis(run: RunSummary, ax: Axes, *, labelled: bool = True) -> None:
     ax.xaxis_date(run.zone)
+    if ax.get_position().width < 0.5:  # the usual ticks would overlap
+        ticks = AutoDateLocator(run.zone, minticks=2, maxticks=6)
+        ax.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks, run.zone))
     start, end = _days(run.states.times[[0, -1]])
     margin = 0.015 * (end - start) or 2 * _MINUTE
     ax.set_xlim(start - margin, end + margin)
