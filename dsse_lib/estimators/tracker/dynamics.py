@@ -18,7 +18,7 @@ from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD, SOURC
 X = json.loads(os.environ.get("X", "{}"))
 
 FAST, SLOW, LEVEL = 0, 1, -1
-TIME_CONSTANTS_MIN = np.array(X.get("tau", [5.0, 60.0, 14400.0]))
+TIME_CONSTANTS_MIN = np.array(X.get("tau", [4.0, 120.0, 5760.0]))
 TIME_CONSTANTS_STEPS = np.array(
     X.get("taus", [0.5, 6.0, 240.0])
 )  # with long steps, shorter parts are just noise
@@ -27,7 +27,7 @@ N_PARTS = len(TIME_CONSTANTS_MIN)
 # Starting amplitudes by part. A unit's own variance is these times (its size in kW) ** SIZE_POWER,
 # between that of independent customers (1) and that of customers who act as one (2).
 SIZE_POWER = 1.5
-_OWN_START = np.outer(X.get("own", [0.12, 0.06, 0.3]), [0.7, 0.3, 0.3])
+_OWN_START = np.outer(X.get("own", [0.12, 0.08, 0.2]), [0.7, 0.3, 0.3])
 _SOURCE_START = np.outer(
     [1e-10, 1e-9, 1e-8][-N_PARTS:] if N_PARTS == 3 else [1e-10] * N_PARTS, [0.0, 1.0, 1.0]
 )
@@ -248,10 +248,11 @@ class Dynamics:
         total_seen, total_expected = pooled_seen.sum(axis=(0, 1)), pooled_expected.sum(axis=(0, 1))
         overall = (total_seen + weight) / (total_expected + weight)
         overall[SOURCE] = 1.0
-        weight = np.array([X.get("pw2", 10.0)] * SOURCE + [_SHARED_WEIGHT])
+        weight = np.array([X.get("pw2", 4.0)] * SOURCE + [_SHARED_WEIGHT])
         change = overall * ((pooled_seen / overall + weight) / (pooled_expected + weight)) ** X.get(
-            "boost", 1.0
+            "boost", 2.0
         )
+        change = np.clip(change / overall, 1 / X.get("clip", 1.6), X.get("clip", 1.6)) * overall
         if total_expected[IMBALANCE] < 1:  # unread imbalance follows the loads
             change[..., IMBALANCE] = change[..., LOAD]
         start = np.stack([_OWN_START] * 3 + [_SOURCE_START], axis=-1)

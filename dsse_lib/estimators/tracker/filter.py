@@ -224,7 +224,7 @@ class Filter:
                 self.belief.widen_along(noise.directions[:, direction], added * COMMON_SHARES)
                 self.model.note_common_jump(direction, surprise)
             self._look(trial)
-        if jumped := self._jumps.own(channels, moved, variance()):
+        if jumped := self._jumps.own(channels, moved, variance(), self.model.shares):
             channels, added, surplus = jumped
             trial.look.widen(channels, added)
             trial.variance = trial.look.variance()

@@ -12,10 +12,11 @@ from dsse_lib.estimators.tracker.layout import GENERATOR, LOAD, Layout
 
 _OWN_SIGMAS, _COMMON_SIGMAS = X.get("jump", 2.0), X.get("cj", 2.0)
 # Which parts take a jump. One that is still there at the next reading was not a passing one.
-_FIRST_SHARES = np.array(X.get("js", [0.7, 0.3, 0.0]))[:, None]
-_REPEATED_SHARES = np.array(X.get("js2", [0.2, 0.7, 0.1]))[:, None]
+_FIRST_TILT = np.array(X.get("js", [2.0, 1.0, 1.0]))[:, None]
+_REPEATED_TILT = np.array(X.get("js2", [0.2, 1.0, 2.0]))[:, None]
 COMMON_SHARES = np.array(X.get("js3", [0.0, 0.5, 0.5]))
 _LARGEST_SURPLUS = X.get("surplus", 100.0)
+_CHANCE_SIGMAS = X.get("chance", 3.5)  # for independent surprises, whose mean square is 1 / count
 _FEWEST_FOR_COMMON = 3
 
 
@@ -41,7 +42,7 @@ class Jumps:
             if count < _FEWEST_FOR_COMMON:
                 continue
             square, usual = float(surprise @ among / count) ** 2, self._usual[kind]
-            limit = _COMMON_SIGMAS**2 * max(usual, 1 / count)
+            limit = max(_COMMON_SIGMAS**2 * usual, _CHANCE_SIGMAS**2 / count)
             self._usual[kind] += (min(square, limit, 1.0) - usual) / 30
             if square > limit:
                 for direction in TOGETHER[kind]:
@@ -50,7 +51,7 @@ class Jumps:
         return found
 
     def own(
-        self, channels: NDArray, moved: NDArray, variance: NDArray
+        self, channels: NDArray, moved: NDArray, variance: NDArray, usual_shares: NDArray
     ) -> tuple[NDArray, NDArray, NDArray] | None:
         """Return the i channels that jumped, the variances (K, i) to add, and the surplus surprise."""
         surprise = moved**2 / variance
@@ -61,6 +62,7 @@ class Jumps:
             return None
         which = list({channels[k]: k for k in jumped.nonzero()[0]}.values())
         excess = surprise[which] / _OWN_SIGMAS**2 - 1
-        shares = np.where(repeated[which], _REPEATED_SHARES, _FIRST_SHARES)
+        shares = usual_shares[:, None] * np.where(repeated[which], _REPEATED_TILT, _FIRST_TILT)
+        shares /= np.add.reduce(shares)
         surplus = np.minimum(excess * _OWN_SIGMAS**2, _LARGEST_SURPLUS)
         return channels[which], shares * (variance[which] * excess), surplus

@@ -74,6 +74,8 @@ class Model:
         self.dynamics = Dynamics(layout, sharing="sharing" not in without)
         self.baseline = Baseline(layout)
         self._co_movement = CoMovement(layout.n_channels)
+        self.shares = np.array([0.6, 0.35, 0.05])
+        """(K,) how much of what surprises the loads' meters each part accounts for."""
         self._without = without
         self._history = _History(np.zeros(0), np.zeros((0, layout.n_channels), np.float32))
         self._stretches: list[_Stretch] = []
@@ -111,6 +113,8 @@ class Model:
         if "learning" not in self._without:
             evidence = _gather(self._stretches, np.random.default_rng(self._lessons))
             dynamics.learn(evidence)
+            by_part = evidence[0].own_expected[..., :-1].sum(axis=(1, 2)) + self.shares
+            self.shares = by_part / by_part.sum()
             self._co_movement.note_worth(evidence[0])
             dynamics.note_sizes(values)
         if "daily shape" not in self._without:
