@@ -148,7 +148,7 @@ class CoMovement:
 
     def note_worth(self, evidence: Evidence) -> None:
         """Note how much of the readings' variance the filter has put down to the directions."""
-        found = evidence.shared_expected[:, evidence.noise.group == FOUND].sum()
+        found = evidence.shared_expected[:, evidence.noise.group >= FOUND].sum()
         worth = found / (evidence.own_expected.sum() + evidence.shared_expected.sum() + 1e-9)
         self._worth += (worth - self._worth) / 2
 
@@ -204,6 +204,8 @@ class CoMovement:
             changes, start / size, self._own_share[known], iterations, known % 2
         )
         self.directions = self.directions.copy()
+        # Turned so that, where P and Q move apart, each direction is of one or of the other.
+        loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
         self.directions[known] = loadings * size * per_hour
         self._refined = True
         if X.get("v"):

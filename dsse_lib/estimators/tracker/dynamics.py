@@ -29,12 +29,12 @@ N_PARTS = len(TIME_CONSTANTS_MIN)
 SIZE_POWER = 1.5
 _OWN_START = np.outer(X.get("own", [0.12, 0.08, 0.2]), [0.7, 0.3, 0.3])
 _SOURCE_START = np.outer(
-    [1e-10, 1e-9, 1e-8][-N_PARTS:] if N_PARTS == 3 else [1e-10] * N_PARTS, [0.0, 1.0, 1.0]
+    X.get("src", [1e-11, 2e-10, 1e-9]), [0.0, 1.0, 1.0]
 )
 # Shared groups: all loads by their size, loads' P by rating (sun behind the meter), loads' Q,
 # all generators, and the directions found in the readings.
-_SHARED_START = np.outer(X.get("shared", [1e-4, 4e-3, 1.0]), [1.0, 0.2, 0.05, 5.0, 0.0])
-_SHARED_START[:, -1] = X.get("found", [0.05, 0.3, 10.0])
+_SHARED_START = np.outer(X.get("shared", [1e-4, 4e-3, 1.0]), [1.0, 0.2, 0.05, 5.0, 0.0, 0.0])
+_SHARED_START[:, -2:] = np.c_[X.get("found", [0.05, 0.5, 10.0])]
 FOUND = 4
 TOGETHER = {LOAD: (0, 1), GENERATOR: (3,)}  # the directions in which all of a kind may jump
 
@@ -225,7 +225,8 @@ class Dynamics:
             generators * layout.rated_kva * 0.6 * (1 + 1j * q_per_p),
         ]
         directions = np.hstack([np.array(fixed).view(float).T, self.found])
-        group = np.minimum(np.arange(directions.shape[1]), FOUND)
+        relative = np.square(self.found.reshape(len(p_kw), 2, self.found.shape[1]) / p_kw[:, None, None]).sum(axis=0)
+        group = np.r_[np.arange(FOUND), FOUND + (relative[1] > 0.25 * relative[0] * X.get("qg", 4))]
         # Of a unit that has no meter, the level stays as uncertain as it was at the start.
         unread = (self._count[0::2] == 0) & (layout.kind < IMBALANCE)
         own[LEVEL, 0, unread] = np.maximum(
@@ -276,7 +277,7 @@ class Dynamics:
 
         seen, expected = np.zeros((2, *self._shared.shape))
         for each in evidence:
-            members = np.eye(FOUND + 1)[each.noise.group]
+            members = np.eye(FOUND + 2)[each.noise.group]
             seen += (each.shared_seen * each.noise.shared) @ members / (self._shared + tiny)
             expected += each.shared_expected @ members
         change = ((seen + _SHARED_WEIGHT) / (expected + _SHARED_WEIGHT)) ** X.get("sboost", 1.0)
