@@ -1,12 +1,19 @@
 """What every plan minimises: the variance of |v|, averaged over the energised phases."""
 
+from collections.abc import Iterable
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.network.sensitivity import Sensitivity
+from dsse_lib.readings.locating import Key
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.table import SETTINGS
 
 _COLUMNS_AT_ONCE = 256
 
@@ -25,20 +32,76 @@ def node_shares(feeder: Feeder) -> NDArray:
     return counted / max(counted.sum(), 1)
 
 
-def voltage_weights(feeder: Feeder, demand_kva: NDArray | None = None) -> NDArray:
-    """Return (2L,) the mean of `(d|v| / dx)^2` over the nodes, in p.u.^2 per kW^2 or kvar^2.
+def on_the_network(feeder: Feeder, keys: Iterable[Key]) -> list[Key]:
+    """Return the distinct keys that are neither settings nor readings of a load or generator."""
+    customers, kept = set(feeder.injections["element"]), []
+    for key in keys:
+        if isinstance(key, str) or len(key) != 3:
+            raise InputError(f"existing holds {key!r}. Give each as (element, phase, quantity).")
+        element, phase, quantity = (part.lower() for part in key)
+        element = feeder.aliases.get(element, element)
+        is_bus_load = element.startswith("bus.") and quantity in ("p_kw", "q_kvar")
+        if element not in customers and quantity not in SETTINGS and not is_bus_load:
+            kept.append((element, phase, quantity))
+    return list(dict.fromkeys(kept))
 
-    Independent errors in x = [p_kw; q_kvar] give a mean square error in |v| of `weights @ std**2`.
+
+class MeterWeights:
+    """What an error in the total P or Q of each of M loads and generators costs in voltage.
+
+    `elements` names them: all that are supplied, in the feeder's order. Arrays are (2, M), with P
+    above Q. `existing` sensors on buses, branches and the source count as read at every step.
     """
-    slopes, shares = linearise(feeder, demand_kva), node_shares(feeder)
-    weights = np.zeros(2 * len(feeder.injections))
-    for first in range(0, len(weights), _COLUMNS_AT_ONCE):
-        block = weights[first : first + _COLUMNS_AT_ONCE]
-        block[:] = (
-            shares
-            @ slopes.to_magnitude(slopes.apply(np.eye(len(weights), len(block), -first))) ** 2
-        )
-    return weights
+
+    def __init__(
+        self, feeder: Feeder, existing: Iterable[Key] = (), demand_kva: NDArray | None = None
+    ) -> None:
+        legs = np.flatnonzero(feeder.supplied)
+        owner, names = pd.factorize(feeder.injections["element"].iloc[legs])
+        self.elements: list[str] = list(names)
+        rated_kva = np.maximum(feeder.injections["rated_kva"].to_numpy()[legs], 1e-9)
+        shares = rated_kva / np.bincount(owner, rated_kva)[owner]
+        shape = (len(feeder.injections), len(names))
+        split = sparse.csr_array((shares, (legs, owner)), shape=shape)
+        self._to_x = sparse.block_diag([split, split], format="csc")
+        self._slopes, self._shares = linearise(feeder, demand_kva), node_shares(feeder)
+
+        self._alone = np.zeros(2 * len(names))
+        for first in range(0, len(self._alone), _COLUMNS_AT_ONCE):
+            block = slice(first, first + _COLUMNS_AT_ONCE)
+            self._alone[block] = self._shares @ self._moved(self._to_x[:, block].toarray()) ** 2
+        self._jacobian = np.zeros((0, len(self._alone)))
+        if keys := on_the_network(feeder, existing):
+            sensors = Sensors(feeder, keys)
+            values = sensors.measure(self._slopes.voltage_pu, self._slopes.demand_kva)
+            sigma = sensors.class_1_sigma(np.arange(len(keys)), values)
+            self._jacobian = sensors.jacobian(self._slopes) @ self._to_x / sigma[:, None]
+
+    def totals(self, std: ArrayLike) -> NDArray:
+        """Return the deviations (2, M) of the elements from those (2L,) of their legs."""
+        std = checked_sizes("std", std, self._to_x.shape[0])
+        return ((self._to_x != 0).T @ std).reshape(2, -1)
+
+    def at(self, variance: NDArray) -> NDArray:
+        """Return the slope (2, M) of the mean variance of |v| in each of the variances (2, M).
+
+        With G = d|v|/dx it is the mean square of a column of `G (I - K H)`, where the gain K of
+        the existing sensors H is all that depends on `variance`. In p.u.^2 per kW^2 or kvar^2.
+        """
+        jacobian = self._jacobian
+        if not len(jacobian):
+            return self._alone.reshape(2, -1)
+        cross = jacobian * variance.ravel()
+        gain = np.linalg.solve(cross @ jacobian.T + np.eye(len(cross)), cross).T
+        moved = self._moved(self._to_x @ gain)
+        weighted = moved.T * self._shares
+        turned = weighted * np.exp(-1j * np.angle(self._slopes.voltage_pu))
+        overlap = self._slopes.adjoint(turned) @ self._to_x
+        change = np.sum(jacobian * (weighted @ moved @ jacobian - 2 * overlap), axis=0)
+        return np.maximum(self._alone + change, 0).reshape(2, -1)
+
+    def _moved(self, changes: NDArray) -> NDArray:
+        return self._slopes.to_magnitude(self._slopes.apply(changes))
 
 
 def checked_sizes(name: str, values: ArrayLike, length: int) -> NDArray:

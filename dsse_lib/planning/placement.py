@@ -14,10 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.network.feeder import GROUND, PHASES, Feeder
 from dsse_lib.network.sensitivity import Sensitivity
-from dsse_lib.planning.objective import check_count, checked_sizes, linearise, node_shares
+from dsse_lib.planning.objective import (
+    check_count,
+    checked_sizes,
+    linearise,
+    node_shares,
+    on_the_network,
+)
 from dsse_lib.readings.locating import Key
 from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
-from dsse_lib.readings.table import SETTINGS
 
 _KINDS = ("flow", "voltage")
 _KIND_OF = {"p_kw": "flow", "q_kvar": "flow", "vm_pu": "voltage", "vm_v": "voltage"}
@@ -96,7 +101,7 @@ def place_sensors(
     check_count("count", count, 0)
     if not 0 < voltage_sigma_pu < np.inf:
         raise InputError(f"voltage_sigma_pu is {voltage_sigma_pu}. Give a positive number in p.u.")
-    present = _on_the_network(feeder, existing)
+    present = on_the_network(feeder, existing)
     taken = {(element, _KIND_OF.get(quantity)) for element, _, quantity in present}
     free = [site for site in sites(feeder, kinds) if (site.element, site.kind) not in taken]
     picks: list[dict] = []
@@ -121,20 +126,6 @@ def place_sensors(
         picks.append(free.pop(best)._asdict() | {"std_before_pu": before, "std_after_pu": after})
         belief.read(rows.pop(best))
     return pd.DataFrame(picks, columns=_COLUMNS)
-
-
-def _on_the_network(feeder: Feeder, keys: Iterable[Key]) -> list[Key]:
-    """Return the distinct keys that are neither settings nor readings of a load or generator."""
-    customers, kept = set(feeder.injections["element"]), []
-    for key in keys:
-        if isinstance(key, str) or len(key) != 3:
-            raise InputError(f"existing holds {key!r}. Give each as (element, phase, quantity).")
-        element, phase, quantity = (part.lower() for part in key)
-        element = feeder.aliases.get(element, element)
-        is_bus_load = element.startswith("bus.") and _KIND_OF.get(quantity) == "flow"
-        if element not in customers and quantity not in SETTINGS and not is_bus_load:
-            kept.append((element, phase, quantity))
-    return list(dict.fromkeys(kept))
 
 
 def _ranked(gains: NDArray) -> NDArray:

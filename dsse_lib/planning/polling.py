@@ -1,0 +1,115 @@
+"""Whom to poll next, when only a few meters can be read at each step.
+
+Reading the meter whose error is now the largest starves the quiet ones, whose errors then last for
+long. The index of Whittle (*Restless Bandits*) counts what a reading saves over all later steps.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.planning.objective import MeterWeights, check_count, checked_sizes
+from dsse_lib.readings.locating import Key
+
+_LONGEST_ROUNDS = 4
+# The costs are learned from few readings, and leave out what a meter tells about the others. So
+# their ratios are trusted only to this power; 0 would poll in turn.
+_TRUST = 0.7
+
+
+def age_index(cost: NDArray) -> NDArray:
+    """Return Whittle's index (A, M) of M meters at the ages 1 to A.
+
+    `cost` (A + 1, M) is what a step costs when the last reading is 0 to A steps old. The index is
+    the price of a reading at which taking one every `a` steps is as good as every `a + 1`.
+    """
+    return np.arange(1, len(cost))[:, None] * cost[1:] - np.cumsum(cost[:-1], axis=0)
+
+
+class Poller:
+    """Chooses `per_step` of the M `meters` at each step, to keep the error in |v| small.
+
+    `meters` are loads and generators; by default all that are supplied, in the feeder's order.
+    None waits more than `longest_steps` between readings: by default four times as long as in
+    turn. `age_steps` (M,) is how old their last readings are at the first step; by default 1.
+    `existing` sensors on buses, branches and the source, such as a head meter, count as read at
+    every step. The network is linearised at `demand_kva` (L,), by default the nominal.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        per_step: int,
+        *,
+        step_minutes: float = 1.0,
+        meters: Iterable[str] | None = None,
+        longest_steps: int | None = None,
+        age_steps: ArrayLike | None = None,
+        existing: Iterable[Key] = (),
+        demand_kva: NDArray | None = None,
+    ) -> None:
+        check_count("per_step", per_step, 1)
+        if not 0 < step_minutes < np.inf:
+            raise InputError(f"step_minutes is {step_minutes}. Give a positive number of minutes.")
+        self._weights = MeterWeights(feeder, existing, demand_kva)
+        column_of = {element: k for k, element in enumerate(self._weights.elements)}
+        self.meters = list(column_of) if meters is None else _known(feeder, meters, column_of)
+        self._columns = [column_of[meter] for meter in self.meters]
+        if per_step > len(self.meters):
+            raise InputError(f"per_step is {per_step}. Give at most the {len(self.meters)} meters.")
+        self._per_step, self._step_minutes = per_step, step_minutes
+        self._round_steps = -(-len(self.meters) // per_step)
+        if longest_steps is None:
+            longest_steps = _LONGEST_ROUNDS * self._round_steps
+        check_count("longest_steps", longest_steps, self._round_steps)
+        self.longest_steps = longest_steps
+        ages = np.ones(len(self.meters)) if age_steps is None else age_steps
+        self._age = np.ceil(checked_sizes("age_steps", ages, len(self.meters))).clip(1).astype(int)
+
+    def plan(self, change_std: Callable[[float], NDArray], steps: int) -> NDArray:
+        """Return (steps, M): who is polled at the next steps. The next call goes on from there.
+
+        `change_std(minutes)` is how far each of x = [p_kw; q_kvar] (2L,) moves on its own in that
+        time: pass `Tracker.change_std`, and plan again now and then as the tracker learns.
+        """
+        check_count("steps", steps, 0)
+        index, everyone = age_index(self._costs(change_std)), np.arange(len(self.meters))
+        polled = np.zeros((steps, len(self.meters)), bool)
+        for now in polled:
+            age = np.minimum(self._age, self.longest_steps)
+            priority = index[age - 1, everyone]
+            # As many of the oldest go first as the later steps could not all serve in time.
+            oldest = np.argsort(-self._age, kind="stable")
+            due = np.max(everyone + 1 - self._per_step * (self.longest_steps - age[oldest]))
+            priority[oldest[: max(due, 0)]] = np.inf
+            now[np.lexsort((-self._age, -priority))[: self._per_step]] = True
+            self._age = np.where(now, 1, self._age + 1)
+        return polled
+
+    def _costs(self, change_std: Callable[[float], NDArray]) -> NDArray:
+        """Return the voltage variance (ages, M) due to each meter, from the age of 0 steps."""
+        # A forecast of a mean-reverting power errs by half the variance of its change over twice
+        # the time. For a random walk that is simply the variance of the change.
+        ages_min = np.arange(self.longest_steps + 1) * self._step_minutes
+        variance = np.array([self._weights.totals(change_std(2 * a)) ** 2 / 2 for a in ages_min])
+        usual = variance[-1].copy()
+        usual[:, self._columns] = variance[(self._round_steps + 1) // 2][:, self._columns]
+        cost = np.sum(variance * self._weights.at(usual), axis=1)[:, self._columns]
+        return cost * np.maximum(cost[self._round_steps], np.finfo(float).tiny) ** (_TRUST - 1)
+
+
+def _known(feeder: Feeder, meters: Iterable[str], supplied: dict[str, int]) -> list[str]:
+    given = [meters] if isinstance(meters, str) else meters
+    names = [feeder.aliases.get(name.lower(), name.lower()) for name in given]
+    for name in names:
+        if name not in supplied:
+            raise InputError(
+                f"{feeder.name} supplies no load or generator {name!r} to poll."
+                f"{did_you_mean(name, supplied)}"
+            )
+    if len(set(names)) < len(names):
+        raise InputError("meters names an element more than once. Give each one once.")
+    return names
