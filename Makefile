@@ -27,6 +27,7 @@ $(READY): requirements.lock pyproject.toml
 
 figures: $(READY)
 	$(BIN)/dsse run --profile paper --out figures
+	$(BIN)/python docs/update_figures.py
 
 # A notebook's cells share one kernel, so each file stays with one worker.
 test: $(READY)
