@@ -42,7 +42,7 @@ class Filter:
 
     def __init__(self, sensors: Sensors, options: Options) -> None:
         self.layout = layout = Layout(sensors.feeder)
-        self._without = options.without
+        self._without, self._learns = options.without, options.change_covariance is None
         self.model = Model(layout, options.without)
         dynamics = self.model.dynamics
         if options.change_covariance is not None:
@@ -77,7 +77,10 @@ class Filter:
             dynamics.note_step(gap_min)
         self.time_ns = time_ns
         decay, renewal = transition(gap_min, dynamics.time_constants_min)
+        level = self.belief.mean[LEVEL].copy()
         self.belief.predict(decay, renewal, dynamics.noise)
+        if self.model.baseline.shape is None and self._learns:
+            self.belief.mean[LEVEL] = level  # the feeder file's powers are nothing to return to
 
         judgement = None
         is_setting = self._meters.is_setting[batch.rows]
@@ -188,6 +191,9 @@ class Filter:
             self._allow_for_source(trial, trusted)
         self._iterate(trial, prior, trusted, tolerance=np.maximum(0.5 * batch.sigmas, 0.002 * std))
         self._check_fit(trial, trusted)
+        if np.count_nonzero(verdict):
+            sound = self._screen.deviation_if_sound(batch, expected) ** 2 - batch.sigmas**2
+            std = np.where(trusted, std, np.sqrt(np.maximum(std**2 + sound, 0)))
         return trial.look.commit(), Judgement(expected, std, verdict)
 
     def _look(self, trial: "_Trial") -> None:
@@ -284,6 +290,7 @@ class Filter:
                 np.count_nonzero(self._meters.at_source[rows])
             )
             self.fit.note(
+                rows,
                 (batch.values[fitted] - self.point.values[rows]) / size,
                 (batch.sigmas[fitted] / size) ** 2,
                 0.0 if self._source_is_metered else self.point.channels[-2],

@@ -11,6 +11,7 @@ from dsse_lib.estimators.tracker.batch import Batch
 from dsse_lib.estimators.tracker.filter import Judgement
 from dsse_lib.estimators.tracker.physics import Point
 from dsse_lib.estimators.tracker.screening import REASONS
+from dsse_lib.estimators.tracker.voltage_watch import Alarm
 from dsse_lib.readings.stream import Stream
 
 
@@ -37,20 +38,16 @@ class Record:
     def add(
         self,
         judgement: Judgement,
-        alarm: tuple[int, float],
+        alarm: Alarm,
         point: Point,
         vm_std_pu: NDArray,
         x_std: NDArray,
     ) -> None:
         """Note the next step: its readings, `FitWatch.alarm`, its state and the deviations."""
-        if alarm[0] > self.alarms:
-            self.alarms, bias_pu = alarm
+        if alarm.number > self.alarms:
+            self.alarms, bias_pu = alarm.number, alarm.bias_pu
             filed_pu = float(np.abs(self._stream.feeder.source.voltage_pu).mean())
-            reason = (
-                f"voltages keep reading {100 * abs(bias_pu):.2f} % "
-                f"{'above' if bias_pu > 0 else 'below'} the model: a likely tap or model error, "
-                "unless the source voltage has moved"
-            )
+            reason = alarm.reason(self._stream.sensors.keys)
             time = self._stream.times[self._start + len(self._states)]
             self._biases.append(
                 (time, "source", "", "vm_pu", filed_pu + bias_pu, np.nan, filed_pu, np.nan, reason)

@@ -1,13 +1,18 @@
 """What the voltmeters say together: that the source has moved, or that the model is wrong."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
+
+from dsse_lib.readings.locating import Key
 
 # Slack and alarm level, in standard deviations, for a step and for a drift. Each raises a false
 # alarm about once in a million steps.
 _TESTS = ((1.0, 6.5), (0.4, 16.0))
 _MEMORY_STEPS = 20
 _LASTING_PU = 0.002  # a third of a regulator's usual step
+_LOCAL_SIGMAS = 4.0
 
 
 class SourceWatch:
@@ -41,19 +46,41 @@ class SourceWatch:
         return 0.0, 0.0
 
 
+class Alarm(NamedTuple):
+    """How many lasting biases there have been; the last one's size, and where if not everywhere."""
+
+    number: int = 0
+    bias_pu: float = 0.0
+    row: int | None = None  # of the sensor that shows it most clearly
+
+    def reason(self, keys: list[Key]) -> str:
+        """Return the alarm in words, given the sensors' keys."""
+        side = "above" if self.bias_pu > 0 else "below"
+        bias = f"keep reading {100 * abs(self.bias_pu):.2f} % {side} the model"
+        if self.row is None:
+            return (
+                f"voltages {bias}: a likely tap or model error, unless the source voltage has moved"
+            )
+        return f"some voltages, as at {keys[self.row][0]}, {bias}: a likely tap or model error"
+
+
 class FitWatch:
     """How well the estimates fit the voltage magnitudes that they were given."""
 
     def __init__(self) -> None:
         self._sums = [0.0] * 5
         self._biased_steps = 0
-        self.alarm = (0, 0.0)
-        """How many lasting biases there have been, and the size of the last one in p.u."""
+        self._pending: list[tuple[NDArray, NDArray, NDArray]] = []
+        self._by_sensor = np.zeros((3, 0))  # fading sums of weights, residuals and their variance
+        self._is_local = False
+        self.alarm = Alarm()
         self.misfit_pu2 = 0.0
         """The variance of the residuals that neither the meters' noise nor any state explains."""
 
-    def note(self, residual_pu: NDArray, noise_pu2: NDArray, source_pu: float) -> None:
-        """Take in a step's residuals (m,), and how far the source was moved to get them."""
+    def note(
+        self, rows: NDArray, residual_pu: NDArray, noise_pu2: NDArray, source_pu: float
+    ) -> None:
+        """Take in some sensors' residuals (m,), and how far the source was moved to get them."""
         squares = np.minimum(residual_pu**2, 25 * (noise_pu2 + self.misfit_pu2))
         total, *sums = np.add.reduce([residual_pu, squares, noise_pu2, noise_pu2**2], 1).tolist()
         fresh = (len(squares), total + len(squares) * source_pu, *sums)
@@ -62,8 +89,34 @@ class FitWatch:
         ]
         count, bias, seen, noise, noise_squared = self._sums
         self.misfit_pu2 = max(seen - 1.2 * noise - 4 * noise_squared**0.5, 0.0) / count
-        bias_pu = bias / count
-        limit = max(_LASTING_PU, 4 * noise**0.5 / count) * (0.7 if self._biased_steps else 1.0)
+        self._watch_all(bias / count, noise**0.5 / count)
+        self._pending.append((rows, residual_pu + source_pu, noise_pu2))
+        if len(self._pending) == _MEMORY_STEPS:
+            self._watch_each()
+
+    def _watch_all(self, bias_pu: float, std_pu: float) -> None:
+        """Raise the alarm for a bias of all the voltmeters together, as from a tap at the head."""
+        limit = max(_LASTING_PU, 4 * std_pu) * (0.7 if self._biased_steps else 1.0)
         self._biased_steps = self._biased_steps + 1 if abs(bias_pu) > limit else 0
         if self._biased_steps == _MEMORY_STEPS // 2:
-            self.alarm = (self.alarm[0] + 1, bias_pu)
+            self.alarm = Alarm(self.alarm.number + 1, bias_pu)
+
+    def _watch_each(self) -> None:
+        """Raise it for a bias that two or more share, as from a tap on one branch or phase."""
+        rows, residual_pu, noise_pu2 = map(np.concatenate, zip(*self._pending, strict=True))
+        self._pending = []
+        size = max(rows.max() + 1, self._by_sensor.shape[1])
+        fresh = np.array([np.bincount(rows, x, size) for x in (None, residual_pu, noise_pu2)])
+        fading = (1 - 1 / _MEMORY_STEPS) ** (fresh[0] * [[1], [1], [2]])
+        older = np.pad(self._by_sensor, [(0, 0), (0, size - self._by_sensor.shape[1])])
+        self._by_sensor = older * fading + fresh
+        count, total, variance = self._by_sensor
+        bias_pu, score = total / np.maximum(count, 1), total / np.sqrt(variance + 1e-300)
+        ease = 0.6 if self._is_local else 1.0
+        biased = (np.abs(score) > ease * _LOCAL_SIGMAS) & (count >= 5)
+        biased &= np.abs(bias_pu) > ease * 1.5 * _LASTING_PU
+        worst = int(np.argmax(np.abs(score) * biased))
+        alike = biased & (bias_pu * bias_pu[worst] > 0)
+        was_local, self._is_local = self._is_local, np.count_nonzero(alike) >= 2
+        if self._is_local and not was_local and not self._biased_steps:
+            self.alarm = Alarm(self.alarm.number + 1, float(bias_pu[alike].mean()), worst)

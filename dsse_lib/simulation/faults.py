@@ -1,0 +1,72 @@
+"""What goes wrong with meters: faulty values in a readings table, and noise that is not normal."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from dsse_lib.errors import InputError, did_you_mean
+
+_FACTORS = {
+    "zero": 0.0,
+    "tenfold": 10.0,
+    "thousandfold": 1e3,
+    "tenth": 0.1,
+    "thousandth": 1e-3,
+    "reversed": -1.0,
+}
+FAULTS = (*_FACTORS, "stuck")
+NOISES = ("normal", "uniform", "heavy-tailed")
+_SENSOR = ["element", "phase", "quantity"]
+
+
+def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFrame:
+    """Return a copy of a readings table in time order, with a fault in the rows `where` is true.
+
+    A stuck sensor repeats its last sound value, or its first. A slip scales the stated sigma too,
+    as it does when sigma is a share of the value, so that sigma gives nothing away.
+    """
+    _check("fault", fault, FAULTS)
+    chosen = np.asarray(where, bool)
+    if chosen.shape != (len(readings),):
+        raise InputError(f"`where` is {chosen.shape}. Give a truth value for each of the readings.")
+    table = readings.copy()
+    if fault == "stuck":
+        sensor = table.groupby(_SENSOR).ngroup()
+        held = table[["value", "sigma"]].mask(chosen & sensor.duplicated(), axis=0)
+        table[["value", "sigma"]] = held.groupby(sensor).ffill()
+    else:
+        table.loc[chosen, "value"] *= _FACTORS[fault]
+        table.loc[chosen, "sigma"] *= abs(_FACTORS[fault]) or 1.0
+    return table
+
+
+def random_reports(readings: pd.DataFrame, share: float, seed: int = 0) -> NDArray:
+    """Return a mask of the rows in a random `share` of reports: one element's rows at one time."""
+    if not 0 <= share <= 1:
+        raise InputError(f"share is {share}. Give a fraction from 0 to 1, as 0.01.")
+    report = readings.groupby(["time", "element"]).ngroup().to_numpy()
+    return (np.random.default_rng([seed, 3]).random(report.max(initial=0) + 1) < share)[report]
+
+
+def with_noise(exact: pd.DataFrame, sigma: ArrayLike, noise: str, seed: int = 0) -> pd.DataFrame:
+    """Return noise-free readings with noise of standard deviation `sigma` (rows,) added.
+
+    "heavy-tailed" is Student's t with three degrees of freedom.
+    """
+    _check("noise", noise, NOISES)
+    rng, count = np.random.default_rng([seed, 4]), len(exact)
+    if noise == "normal":
+        draws = rng.standard_normal(count)
+    elif noise == "uniform":
+        draws = rng.uniform(-1, 1, count) * 3**0.5
+    else:
+        draws = rng.standard_t(3, count) / 3**0.5
+    return exact.assign(value=exact["value"] + np.asarray(sigma) * draws, sigma=np.asarray(sigma))
+
+
+def _check(label: str, name: str, known: tuple[str, ...]) -> None:
+    if name not in known:
+        raise InputError(
+            f"There is no {label} {name!r}.{did_you_mean(name, known)} "
+            f"Choose one of {', '.join(known)}."
+        )
