@@ -2,24 +2,23 @@
 
 Principal components of the interpolated readings say whether there is anything to find. They blur
 what happens between readings, so a factor model of the readings at their true times then sharpens
-them: `change = loadings @ (change of a few random walks) + own change`, fitted by stochastic EM
+them: `reading = mean + loadings @ (a few random walks) + own noise`, fitted by stochastic EM
 with parameter expansion (Liu, Rubin and Wu, *Parameter Expansion to Accelerate EM*).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.linalg import lapack
 
 from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence, X
 
 _FACTORS = X.get("dirs", 14)
-_LONGEST_LAG = 12  # on a grid of times that is coarsened until most meters report this often
+_WORTH_REFINING = (0.25, 0.04)  # with a few principal directions, and with many
+_LEAST_PRIOR = X.get("lfloor", 0.02)  # keeps a factor that explains nothing yet from dying
+_MOST_SAMPLES = 100
 _DRAWS = X.get("emdraws", 4)
-_MOST_CHANGES = 60_000  # to be visited in one call, over all its iterations
-_MOST_ITERATIONS = X.get("emit", 6)
+_MOST_ENTRIES = 1_500_000  # to be visited in one call, over all its iterations
+_MOST_ITERATIONS = X.get("emit", 12)
 
 
 def _neighbours(read: NDArray) -> tuple[NDArray, NDArray]:
@@ -29,13 +28,14 @@ def _neighbours(read: NDArray) -> tuple[NDArray, NDArray]:
     return before, np.minimum.accumulate(np.where(read, step, last)[::-1], axis=0)[::-1]
 
 
-def _principal(values: NDArray, lag: int) -> tuple[NDArray, int]:
-    """Return the leading directions (n, D) of changes over `lag` steps, and how many beat chance.
+def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
+    """Return the leading directions (n, D) of the changes over `lag` steps.
 
-    Chance is the upper edge of the Marchenko-Pastur law.
+    They are in units of each channel's typical change (n,), which comes next. Last is how many of
+    them beat chance: the upper edge of the Marchenko-Pastur law.
     """
     before, after = _neighbours(np.isfinite(values))
-    step = np.arange(0, len(values), max(lag // 2, 1))[:, None]
+    step = np.arange(0, len(values), max(lag // 2, 1))[-_MOST_SAMPLES:, None]
     before, after = before[step[:, 0]], after[step[:, 0]]
     start, end = np.take_along_axis(values, before, 0), np.take_along_axis(values, after, 0)
     paths = start + (end - start) * (step - before) / np.maximum(after - before, 1)
@@ -45,96 +45,69 @@ def _principal(values: NDArray, lag: int) -> tuple[NDArray, int]:
     _, root, directions = np.linalg.svd(changes, full_matrices=False)
     strength, n_channels = root[:_FACTORS] ** 2, values.shape[1]
     # A unit's P and Q are not two independent channels, so count half of them.
-    edge = X.get("edge", 1.0) * 2 * (1 + np.sqrt(n_channels / 2 / (len(values) / lag))) ** 2
+    edge = X.get("edge", 1.0) * 2 * (1 + np.sqrt(n_channels / 2 / (len(changes) / min(lag, 2)))) ** 2
     rest = (np.sum(root**2) - np.cumsum(strength)) / n_channels
     stands_out = np.flatnonzero(strength > edge * np.maximum(rest, 1e-3))
-    leading = size[:, None] * (directions[:_FACTORS].T * root[:_FACTORS])
-    return leading, int(stands_out.max(initial=-1)) + 1
-
-
-@dataclass(frozen=True)
-class _Changes:
-    """J changes between consecutive readings of one channel, sorted by channel; all are (J,)."""
-
-    channel: NDArray
-    start: NDArray
-    end: NDArray
-    value: NDArray
-
-    @classmethod
-    def of(cls, values: NDArray, stride: int) -> "_Changes":
-        channel, step = np.nonzero(np.isfinite(values.T))
-        node, value = step // stride, np.diff(values[step, channel])
-        lag = np.diff(node)
-        kept = (np.diff(channel) == 0) & (lag > 0) & (lag <= _LONGEST_LAG)
-        return cls(channel[1:][kept], node[:-1][kept], node[1:][kept], value[kept])
+    leading = directions[:_FACTORS].T * root[:_FACTORS]
+    return leading, size, int(stands_out.max(initial=-1)) + 1
 
 
 def _draw_walks(
-    changes: _Changes, loadings: NDArray, own: NDArray, rng: np.random.Generator
+    centred: NDArray, read: NDArray, loadings: NDArray, own: NDArray, rng: np.random.Generator
 ) -> NDArray:
-    """Return (T, D, draws) paths of the unit random walks, drawn from their posterior."""
-    n_nodes, (n_channels, rank) = changes.end.max() + 1, loadings.shape
-    start, end, channel = changes.start, changes.end, changes.channel
-    width = (end - start).max() + 1
-    products = (loadings[:, :, None] * loadings[:, None]).reshape(n_channels, -1) / own[:, None]
-    place = np.concatenate([start * width, end * width, start * width + end - start])
-    signs = np.repeat([1.0, 1.0, -1.0], len(start))
-    gather = sparse.csr_array((signs, (place, np.tile(channel, 3))), (n_nodes * width, n_channels))
-    blocks = (gather @ products).reshape(n_nodes, width, rank, rank)
-    blocks[:, 0] += 2 * np.eye(rank)
-    blocks[-1, 0] -= np.eye(rank)
-    blocks[:-1, 1] -= np.eye(rank)
-    band = np.zeros((n_nodes, rank, width * rank))
-    for column in range(rank):
-        below = blocks[..., column].reshape(n_nodes, -1)[:, column:]
-        band[:, column, : below.shape[1]] = below
-    root = lapack.dpbtrf(band.reshape(n_nodes * rank, -1).T, lower=1, overwrite_ab=1)[0]
+    """Return (T, draws, D) paths of the unit random walks, drawn from their posterior.
 
-    pull = np.r_[changes.value, -changes.value] / np.tile(own[channel], 2)
-    place = (np.r_[end, start], np.tile(channel, 2))
-    pulled = sparse.csr_array((pull, place), (n_nodes, n_channels)) @ loadings
-    white = lapack.dtbtrs(root, pulled.reshape(-1, 1), uplo="L")[0]
+    `centred` (T, n) is zero where `read` is. The posterior's precision is block tridiagonal.
+    """
+    n_steps, rank = len(read), loadings.shape[1]
+    weighted = loadings / own[:, None]
+    products = (weighted[:, :, None] * loadings[:, None]).reshape(len(own), -1)
+    blocks = (read @ products).reshape(n_steps, rank, rank) + 2 * np.eye(rank)
+    blocks[[0, -1]] -= (1 - 1e-4) * np.eye(rank)
+    band = np.zeros((n_steps, rank, rank + 1))
+    for column in range(rank):
+        band[:, column, : rank - column] = blocks[:, column, column:]
+    band[:-1, :, rank] = -1
+    root = lapack.dpbtrf(band.reshape(n_steps * rank, -1).T, lower=1, overwrite_ab=1)[0]
+    white = lapack.dtbtrs(root, (centred @ weighted).reshape(-1, 1), uplo="L")[0]
     noise = rng.standard_normal((len(white), _DRAWS // 2))
     walks = lapack.dtbtrs(root, white + np.hstack([noise, -noise]), uplo="L", trans="T")[0]
-    return walks.reshape(n_nodes, rank, _DRAWS)
+    return walks.reshape(n_steps, rank, _DRAWS).transpose(0, 2, 1)
 
 
 def _refine(
-    changes: _Changes, loadings: NDArray, own: NDArray, iterations: int, is_q: NDArray
+    values: NDArray, loadings: NDArray, own: NDArray, is_q: NDArray, iterations: int
 ) -> tuple[NDArray, NDArray]:
-    """Improve loadings (n, D) and own variances (n,) of channels whose changes have unit size."""
-    n_channels, rank = loadings.shape
-    count = np.bincount(changes.channel, minlength=n_channels)
-    slot = np.arange(len(changes.channel)) - (np.cumsum(count) - count)[changes.channel]
-    target = np.zeros((n_channels, count.max(), _DRAWS))
-    target[changes.channel, slot] = changes.value[:, None]
-    target = target.reshape(n_channels, -1, 1) / np.sqrt(_DRAWS)
-    rng = np.random.default_rng(len(slot))
-    priors = np.array(
-        [loadings[is_q == q].T @ loadings[is_q == q] / max((is_q == q).sum(), 1) for q in (0, 1)]
-    )
+    """Improve loadings (n, D) and own variances (n,), given readings (T, n) with NaN for none."""
+    read, rank = np.isfinite(values).astype(float), loadings.shape[1]
+    count = read.sum(axis=0)
+    values = np.nan_to_num(values - np.nanmean(values, axis=0))
+    peers = np.eye(2)[is_q] / np.maximum(np.bincount(is_q, minlength=2), 1)
+    second = loadings[:, :, None] * loadings[:, None]
+    rng, offset = np.random.default_rng(len(values)), np.zeros(len(own))
     for _ in range(iterations):
-        walks = _draw_walks(changes, loadings, own, rng).transpose(0, 2, 1)
-        moved = np.zeros((n_channels, count.max(), _DRAWS, rank))
-        moved[changes.channel, slot] = (walks[changes.end] - walks[changes.start]) / np.sqrt(_DRAWS)
-        moved = moved.reshape(n_channels, -1, rank)
-        gram = moved.transpose(0, 2, 1) @ moved
-        floor = X.get("lfloor", 0.1) * np.trace(priors.mean(axis=0)) / rank * np.eye(rank)
-        precision = np.linalg.inv(priors + floor)[is_q]
-        covariance = np.linalg.inv(gram / own[:, None, None] + precision)
-        fitted = covariance @ (moved.transpose(0, 2, 1) @ target) / own[:, None, None]
-        left = ((target - moved @ fitted) ** 2).sum(axis=(1, 2)) + (covariance * gram).sum(
-            axis=(1, 2)
-        )
-        own = np.maximum((left + 5 * np.median(left / count)) / (count + 5), 1e-4)
+        walks = _draw_walks(values - read * offset, read, loadings, own, rng)
+        path = walks.mean(axis=1)
+        centre = read.T @ path / count[:, None]
+        squares = (walks.transpose(0, 2, 1) @ walks).reshape(len(walks), -1) / _DRAWS
+        gram = (read.T @ squares).reshape(-1, rank, rank)
+        gram -= count[:, None, None] * centre[:, :, None] * centre[:, None]
+        moment = values.T @ path
+
+        # The loadings of P channels share one prior, and those of Q channels another.
+        priors = np.tensordot(peers.T, second, 1)
+        floor = _LEAST_PRIOR * np.trace(priors.mean(axis=0)) / rank * np.eye(rank)
+        precision = gram / own[:, None, None] + np.linalg.inv(priors + floor)[is_q]
+        covariance = np.linalg.inv(precision)
+        fitted = np.einsum("nde,ne->nd", covariance, moment) / own[:, None]
+        second = covariance + fitted[:, :, None] * fitted[:, None]
+        left = (values**2).sum(axis=0) - 2 * np.vecdot(fitted, moment) + (gram * second).sum((1, 2))
+        own = np.maximum((left + 5 * np.median(left / count)) / (count + 4), X.get("ofloor", 1e-5))
+        offset = -np.vecdot(fitted, centre)
+
         steps = np.diff(walks, axis=0).reshape(-1, rank)
         expand = np.linalg.cholesky(steps.T @ steps / len(steps))
-        loadings = fitted[..., 0] @ expand
-        second = expand.T @ (covariance + fitted * fitted.transpose(0, 2, 1)) @ expand
-        priors = np.array(
-            [second[is_q == q].sum(axis=0) / max((is_q == q).sum(), 1) for q in (0, 1)]
-        )
+        loadings, second = fitted @ expand, expand.T @ second @ expand
     return loadings, own
 
 
@@ -144,7 +117,7 @@ class CoMovement:
     def __init__(self, n_channels: int) -> None:
         self.directions = np.zeros((n_channels, 0))
         self._own_share = np.full(n_channels, 0.3)
-        self._refined, self._worth = False, 0.0
+        self.refined, self._worth = False, 0.0
 
     def note_worth(self, evidence: Evidence) -> None:
         """Note how much of the readings' variance the filter has put down to the directions."""
@@ -162,56 +135,23 @@ class CoMovement:
             return
         revisit = len(values) / np.median(counts[known])
         values = values[:, known].astype(float)
-        leading, count = _principal(values, max(round(revisit), 1))
-        rank = min(_FACTORS, len(known) // 4)
-        if X.get("v"):
-            print("worth", len(values), count, self._worth)
-        if self._worth < (X.get("worth", 0.04) if count >= 4 else 0.25) or leading.shape[1] < rank:
-            self._refined = False
-            self.directions = np.zeros((len(counts), count))
-            self.directions[known] = leading[:, :count] * np.sqrt(max(60 / step_min / revisit, 1))
-            return
-
-        stride = int(np.ceil(revisit / (_LONGEST_LAG - 0.5)))
-        changes = _Changes.of(values, stride)
-        counted = np.bincount(changes.channel, minlength=len(known))
-        if counted.min() < 3:
-            if (counted >= 3).sum() < 4 * rank:
-                return
-            known, values, leading = (
-                known[counted >= 3],
-                values[:, counted >= 3],
-                leading[counted >= 3],
+        lag = max(round(revisit), 1)
+        leading, size, count = _principal(values, lag)
+        rank, per_hour = min(_FACTORS, len(known) // 4), np.sqrt(max(60 / step_min, revisit))
+        loadings = leading / np.sqrt(revisit)
+        refine = self._worth > _WORTH_REFINING[count >= 4] and leading.shape[1] >= rank
+        directions = np.zeros((len(counts), rank if refine else count))
+        if refine:
+            if self.refined and self.directions.shape == directions.shape:
+                directions = self.directions.copy()
+                loadings = directions[known] / per_hour / size[:, None]
+            iterations = int(np.clip(_MOST_ENTRIES // values.size, 2, _MOST_ITERATIONS))
+            loadings, self._own_share[known] = _refine(
+                values / size, loadings[:, :rank], self._own_share[known], known % 2, iterations
             )
-            changes, counted = _Changes.of(values, stride), counted[counted >= 3]
-        size = np.sqrt(np.bincount(changes.channel, changes.value**2) / counted)[:, None] + 1e-12
-        changes = _Changes(
-            changes.channel,
-            changes.start,
-            changes.end,
-            np.clip(changes.value / size[changes.channel, 0], -5, 5),
-        )
-        per_hour = np.sqrt(max(60 / (step_min * stride), revisit / stride))
-        start = leading[:, :rank] / np.sqrt(revisit / stride)
-        if self._refined and self.directions.shape[1] == rank:
-            start = self.directions[known] / per_hour
-        else:
-            self.directions = np.zeros((len(counts), rank))
-        iterations = int(
-            np.clip(_MOST_CHANGES * X.get("emx", 1) // len(changes.value), 1, _MOST_ITERATIONS)
-        )
-        loadings, self._own_share[known] = _refine(
-            changes, start / size, self._own_share[known], iterations, known % 2
-        )
-        self.directions = self.directions.copy()
-        # Turned so that, where P and Q move apart, each direction is of one or of the other.
-        loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
-        self.directions[known] = loadings * size * per_hour
-        self._refined = True
-        if X.get("v"):
-            print(
-                len(values),
-                count,
-                np.median(self._own_share[known]).round(4),
-                np.linalg.svd(loadings)[1].round(2),
-            )
+            # Turned so that, where P and Q move apart, each direction is of one or of the other.
+            loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
+            if X.get("v"):
+                print(len(values), self._worth, np.median(self._own_share[known]).round(4), np.linalg.svd(loadings)[1].round(2))
+        directions[known] = loadings[:, : directions.shape[1]] * size[:, None] * per_hour
+        self.directions, self.refined = directions, refine

@@ -42,7 +42,7 @@ class Filter:
 
     def __init__(self, sensors: Sensors, options: Options) -> None:
         self.layout = layout = Layout(sensors.feeder)
-        self._without, self._learns = options.without, options.change_covariance is None
+        self._without, self._learns = options.without, "learning" not in options.without
         self.model = Model(layout, options.without)
         dynamics = self.model.dynamics
         if options.change_covariance is not None:
@@ -180,7 +180,7 @@ class Filter:
 
         verdict = np.zeros(len(rows), int)
         if "screening" not in self._without:
-            verdict = self._screen.judge(batch, expected, std)
+            verdict = self._screen.judge(batch, expected, std, lambda own: self._effect(trial, own))
         if "jumps" not in self._without:
             self._allow_for_jumps(trial, verdict == TRUSTED)
         if "screening" not in self._without:
@@ -211,6 +211,14 @@ class Filter:
         return self.point.sensors.residual(
             rows, trial.batch.values, self.point.values[rows] + moved
         )
+
+    def _effect(self, trial: "_Trial", chosen: NDArray) -> NDArray:
+        """Return how far all readings (m,) would move if the chosen units' own ones were true."""
+        rows, change = trial.batch.rows, np.zeros((self.layout.n_channels, 1))
+        own = chosen & (self._meters.channel[rows] != NONE)
+        moved = trial.innovation[own] / self._meters.slope[rows[own]]
+        change[self._meters.channel[rows[own]], 0] = moved
+        return self.slopes.readings(rows, change)[:, 0]
 
     def _allow_for_jumps(self, trial: "_Trial", trusted: NDArray) -> None:
         channels = self._meters.channel[trial.batch.rows]

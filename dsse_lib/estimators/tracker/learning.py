@@ -20,7 +20,7 @@ from dsse_lib.estimators.tracker.meters import Meters
 _PROBES = X.get("probes", 7)
 _STRETCHES = X.get("stretches", 3)  # how far back each pass goes
 _STRETCH_STEPS = (X.get("stretch", 15), 90)
-_HISTORY_STEPS = X.get("hist", 400)
+_HISTORY_STEPS = X.get("hist", 1000)
 
 
 class Update(Protocol):
@@ -122,7 +122,7 @@ class Model:
             if self.baseline.is_due(step.minute):
                 self.baseline.fit(step.minute, dynamics.size_kw)
         if "co-movement" not in self._without and (
-            self._lessons < X.get("early", 20) or self._lessons % 4 == 0
+            self._lessons < X.get("early", 20) or self._lessons % (X.get("every", 2) if self._co_movement.refined else 6) == 0
         ):
             self._co_movement.fit(history.values, dynamics.step_min)
             dynamics.found = self._co_movement.directions
