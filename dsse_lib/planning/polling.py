@@ -20,13 +20,12 @@ _LONGEST_ROUNDS = 4
 _TRUST = 0.7
 
 
-def age_index(cost: NDArray) -> NDArray:
-    """Return Whittle's index (A, M) of M meters at the ages 1 to A.
+def age_index(rate: NDArray, age: NDArray) -> NDArray:
+    """Return Whittle's index of meters that cost `rate * age` at a step, with the age in steps.
 
-    `cost` (A + 1, M) is what a step costs when the last reading is 0 to A steps old. The index is
-    the price of a reading at which taking one every `a` steps is as good as every `a + 1`.
+    It is the price of a reading at which one every `age` steps is as good as one every `age + 1`.
     """
-    return np.arange(1, len(cost))[:, None] * cost[1:] - np.cumsum(cost[:-1], axis=0)
+    return rate * age * (age + 1) / 2
 
 
 class Poller:
@@ -76,29 +75,36 @@ class Poller:
         time: pass `Tracker.change_std`, and plan again now and then as the tracker learns.
         """
         check_count("steps", steps, 0)
-        index, everyone = age_index(self._costs(change_std)), np.arange(len(self.meters))
+        rate, everyone = self._rates(change_std), np.arange(len(self.meters))
         polled = np.zeros((steps, len(self.meters)), bool)
+        pace = max(-(-len(everyone) // self.longest_steps), self._per_step // 2)
         for now in polled:
             age = np.minimum(self._age, self.longest_steps)
-            priority = index[age - 1, everyone]
-            # As many of the oldest go first as the later steps could not all serve in time.
+            priority = age_index(rate, age)
+            # As many of the oldest go first as later steps could not serve in time at this pace.
+            # At the full pace they would come in bursts, and shut out all the others meanwhile.
             oldest = np.argsort(-self._age, kind="stable")
-            due = np.max(everyone + 1 - self._per_step * (self.longest_steps - age[oldest]))
+            due = np.max(everyone + 1 - pace * (self.longest_steps - age[oldest]))
             priority[oldest[: max(due, 0)]] = np.inf
             now[np.lexsort((-self._age, -priority))[: self._per_step]] = True
             self._age = np.where(now, 1, self._age + 1)
         return polled
 
-    def _costs(self, change_std: Callable[[float], NDArray]) -> NDArray:
-        """Return the voltage variance (ages, M) due to each meter, from the age of 0 steps."""
+    def _rates(self, change_std: Callable[[float], NDArray]) -> NDArray:
+        """Return (M,) how fast each meter's cost grows with age, up to a common factor.
+
+        It is the mean growth over a round of turns. The learned growth levels off later, but
+        readings a round apart say little of that, and a load on a ramp does the opposite.
+        """
         # A forecast of a mean-reverting power errs by half the variance of its change over twice
         # the time. For a random walk that is simply the variance of the change.
-        ages_min = np.arange(self.longest_steps + 1) * self._step_minutes
-        variance = np.array([self._weights.totals(change_std(2 * a)) ** 2 / 2 for a in ages_min])
-        usual = variance[-1].copy()
-        usual[:, self._columns] = variance[(self._round_steps + 1) // 2][:, self._columns]
-        cost = np.sum(variance * self._weights.at(usual), axis=1)[:, self._columns]
-        return cost * np.maximum(cost[self._round_steps], np.finfo(float).tiny) ** (_TRUST - 1)
+        round_min = self._round_steps * self._step_minutes
+        midway, at_end, unread = (
+            self._weights.totals(change_std(2 * rounds * round_min)) ** 2 / 2
+            for rounds in (0.5, 1, _LONGEST_ROUNDS)
+        )
+        usual = np.where(np.isin(np.arange(unread.shape[1]), self._columns), midway, unread)
+        return np.sum(at_end * self._weights.at(usual), axis=0)[self._columns] ** _TRUST
 
 
 def _known(feeder: Feeder, meters: Iterable[str], supplied: dict[str, int]) -> list[str]:

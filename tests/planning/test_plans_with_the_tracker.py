@@ -15,9 +15,10 @@ def trial():
     return Trial("case33bw", "mixed", 1000, steps=120)
 
 
-def test_planned_polling_beats_turns_with_as_many_readings(trial):
+def test_planned_polling_beats_turns_with_as_many_readings():
     ratios = []
-    for each in (trial, *(Trial("case33bw", "mixed", seed, steps=120) for seed in (1001, 1002))):
+    for seed in (1000, 1001, 1002):
+        each = Trial("case33bw", "mixed", seed)  # four hours, as the target is measured
         error_pu, polled = each.planned()
         assert (polled.sum(axis=1) == each.per_step).all()
         ratios.append(error_pu / each.in_turn())

@@ -25,8 +25,10 @@ def longest_wait(polled):
 
 
 def test_the_index_is_the_price_at_which_two_periods_cost_the_same():
-    cost = np.cumsum(np.random.default_rng(0).random((9, 3)), axis=0)
-    for period, price in enumerate(age_index(cost), 1):
+    rate = np.array([0.3, 1.0, 7.0])
+    cost = rate * np.arange(9)[:, None]
+    for period in range(1, 9):
+        price = age_index(rate, period)
         shorter, longer = ((cost[:n].sum(axis=0) + price) / n for n in (period, period + 1))
         np.testing.assert_allclose(shorter, longer)
 
@@ -60,6 +62,11 @@ def test_the_budget_and_the_longest_wait_hold_whatever_is_learned(seed):
     polled = np.vstack([poller.plan(walk(std), int(rng.integers(12))) for std in stds])
     assert (polled.sum(axis=1) == per_step).all()
     assert longest_wait(polled) <= longest
+
+
+def test_overdue_meters_do_not_come_in_a_burst_that_shuts_out_the_restless_one():
+    polled = Poller(chain(16), 2).plan(walk([0.001] * 13 + [1, 1, 100] + [0] * 16), 200)
+    assert longest_wait(polled[:, -1:]) <= 2
 
 
 def test_planning_in_pieces_gives_the_same_plan():
