@@ -1,0 +1,109 @@
+"""The work that the benchmark gives the tracker, and what it costs in time and memory."""
+
+import os
+import platform
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event
+from time import process_time
+
+import numpy as np
+import pandas as pd
+import psutil
+from joblib.externals.loky import ProcessPoolExecutor
+from threadpoolctl import threadpool_limits
+
+from dsse_lib.estimators.tracker import Tracker
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.joining import join_copies
+from dsse_lib.simulation import meters
+from dsse_lib.simulation.scenarios import Scenario
+
+_SAMPLE_SECONDS = 0.02
+
+
+def hardware() -> str:
+    """Return the processor, its cores, the memory, the system and the version of Python."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return (
+        f"{names[0] if names else platform.processor() or platform.machine()}, {os.cpu_count()} "
+        f"logical cores, {psutil.virtual_memory().total / 1e9:.0f} GB, {platform.system()}, "
+        f"Python {platform.python_version()}"
+    )
+
+
+def excerpt(truth: Scenario, start: int, steps: int, copies: int = 1) -> Scenario:
+    """Return some steps of the truth, wrapping round at its end, on joined copies of its feeder.
+
+    Each copy runs a minute later than the last, so that no two loads are the same.
+    """
+    feeder = truth.feeder if copies == 1 else join_copies(truth.feeder, copies)
+    rows = start + np.arange(steps)
+    demand_kva = np.hstack([truth.demand_kva.take(rows - k, 0, mode="wrap") for k in range(copies)])
+    times = pd.date_range(truth.times[start], periods=steps, freq=truth.times[1] - truth.times[0])
+    return Scenario(feeder, times, demand_kva)
+
+
+def polled_readings(
+    truth: Scenario, share: float, seed: int, voltages: bool = True
+) -> pd.DataFrame:
+    """Return readings of the feeder head at each step, and of a `share` of the loads in turn."""
+    feeder, steps = truth.feeder, len(truth.times)
+    polled = meters.polling(len(meters.metered_elements(feeder)), steps, share, seed=seed)
+    quantities = ("p_kw", "q_kvar", "vm_pu") if voltages else ("p_kw", "q_kvar")
+    schedule = meters.smart_meters(feeder, polled, quantities) + meters.head_meter(feeder, steps)
+    return meters.simulate_readings(truth, schedule, seed)
+
+
+def tracker_cost(
+    truth: Scenario, readings: pd.DataFrame, steps_at_once: int, exact: bool | None = None
+) -> pd.DataFrame:
+    """Feed a `Tracker` the readings in pieces, in a new process with one thread.
+
+    Returns a row for each piece: the `steps` so far, its own CPU `seconds_per_step`, the whole
+    process's `peak_mb` so far, and its `rmse_pu` and 95 % `coverage` of the voltage magnitudes.
+    """
+    piece = truth.times.get_indexer(readings["time"]) // steps_at_once
+    with TemporaryDirectory() as scratch, ProcessPoolExecutor(1) as process:
+        paths = []
+        for number, table in readings.groupby(piece):
+            steps = slice(number * steps_at_once, (number + 1) * steps_at_once)
+            paths.append(Path(scratch) / f"{number}.pickle")
+            pd.to_pickle((table, np.abs(truth.voltage_pu[steps])), paths[-1])
+        rows = process.submit(_follow, truth.feeder, paths, exact).result()
+    cost = pd.DataFrame(
+        rows, columns=["steps", "seconds_per_step", "peak_mb", "rmse_pu", "coverage"]
+    )
+    return cost.assign(steps=cost["steps"].cumsum())
+
+
+def _follow(feeder: Feeder, paths: list[Path], exact: bool | None) -> list[tuple]:
+    peak_mb, finished, rows = [0.0], Event(), []
+
+    def watch_memory() -> None:
+        process = psutil.Process()
+        while True:
+            peak_mb[0] = max(peak_mb[0], process.memory_info().rss / 1e6)
+            if finished.wait(_SAMPLE_SECONDS):
+                return
+
+    with ThreadPoolExecutor(1) as thread, threadpool_limits(1):
+        thread.submit(watch_memory)
+        try:
+            tracker = Tracker(feeder, exact=exact)
+            for path in paths:
+                table, vm_pu = pd.read_pickle(path)
+                started = process_time()
+                estimate = tracker.update(table)
+                seconds = (process_time() - started) / len(vm_pu)
+                error_pu = np.abs(estimate.vm_pu - vm_pu)
+                covered = np.mean(error_pu <= 1.96 * estimate.vm_std_pu)
+                rows.append(
+                    (len(vm_pu), seconds, peak_mb[0], np.sqrt(np.mean(error_pu**2)), covered)
+                )
+        finally:
+            finished.set()
+    return rows
