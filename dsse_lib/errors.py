@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -16,3 +17,10 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     """Return ` Did you mean 'x' or 'y'?` for the nearest known names, or nothing."""
     nearest = get_close_matches(name, list(known), n=3, cutoff=0.5)
     return f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
+
+
+def check_count(name: str, value: int, least: int, most: int | None = None) -> None:
+    """Refuse what is not a whole number from `least` up to `most`, if there is one."""
+    if not isinstance(value, Integral) or value < least or (most is not None and value > most):
+        allowed = f"{least} or more" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}. Give a whole number, {allowed}.")

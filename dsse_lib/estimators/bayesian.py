@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
-from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel, as_kva
+from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import Forecast
 from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior, unread_prior
 from dsse_lib.forecasting.source_level import SourceLevel
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.sensors import Sensors

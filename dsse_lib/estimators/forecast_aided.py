@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import ConvergenceError, InputError
+from dsse_lib.errors import ConvergenceError, InputError, check_count
 from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
 from dsse_lib.forecasting.load_var import LoadVar
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
@@ -33,11 +33,6 @@ _DIVERGED = (
     "The forecast-aided estimate diverged at {time}. Lower start_covariance or poll more meters; "
     "if some readings are wrong, use the tracker, which tests each one."
 )
-
-
-def _as_kva(x: NDArray) -> NDArray:
-    legs = x.shape[-1] // 2
-    return x[..., :legs] + 1j * x[..., legs:]
 
 
 class _Lin3DistFlow:
@@ -82,7 +77,7 @@ class _AcPowerFlow:
 
     def expect(self, x: NDArray, rows: NDArray, _values: NDArray) -> tuple[NDArray, NDArray]:
         """Return the readings (m,) that the powers x would give, and their Jacobian (m, 2L)."""
-        sensors, demand_kva = self.sensors, _as_kva(x)
+        sensors, demand_kva = self.sensors, as_kva(x)
         self._start_pu = self._solver.solve(demand_kva[None], self._start_pu, tolerance_pu=1e-7)
         voltage_pu = self._start_pu[0]
         if self._calls % _STEPS_PER_JACOBIAN == 0:
@@ -155,7 +150,7 @@ def _steps(
 def _as_estimate(stream: Stream, times: pd.DatetimeIndex, steps: list[_Step]) -> Estimate:
     networks, states, *forecasts = zip(*steps, strict=True)
     feeders = [network.sensors.feeder for network in networks]
-    demand_kva = _as_kva(np.array(states)) * np.array([feeder.supplied for feeder in feeders])
+    demand_kva = as_kva(np.array(states)) * np.array([feeder.supplied for feeder in feeders])
     voltage_pu = [
         network.voltage_pu(demand_kva[list(same)])
         for network, same in groupby(range(len(steps)), key=networks.__getitem__)
@@ -204,10 +199,8 @@ def run(
 def _check(stream: Stream, training_steps: int, retrain_steps: int, network_model: str) -> None:
     if network_model not in _NETWORKS:
         raise InputError(f"network_model is {network_model!r}. Give {' or '.join(_NETWORKS)}.")
-    counts = (("training_steps", training_steps, 2), ("retrain_steps", retrain_steps, 0))
-    for name, value, least in counts:
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    check_count("training_steps", training_steps, 2)
+    check_count("retrain_steps", retrain_steps, 0)
     if len(stream.feeder.injections) > _MOST_INJECTIONS:
         raise InputError(
             f"The forecast-aided method relates every load to every other, so it takes at most "

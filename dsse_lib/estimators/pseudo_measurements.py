@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError
 from dsse_lib.estimators.nonlinear_wls import gauss_newton
-from dsse_lib.estimators.voltage_differences import as_kva
 from dsse_lib.forecasting.gaussian_process import Forecast
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.network.sensitivity import Sensitivity
 

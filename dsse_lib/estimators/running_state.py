@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.estimators.result import PREDICTION_COLUMNS, Estimate, chunk_steps
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.sensors import Sensors
@@ -62,7 +62,7 @@ class RunningState:
     @property
     def demand_kva(self) -> NDArray:
         """(L,) the powers that are drawn: none in a dead section."""
-        return _complex(self.x) * self.sensors.feeder.supplied
+        return as_kva(self.x) * self.sensors.feeder.supplied
 
     def switch_to(self, feeder: Feeder) -> None:
         """Keep the powers on the same feeder with other taps or switch states."""
@@ -80,7 +80,7 @@ class RunningState:
         for share in _STEP_SHARES:
             x = self.x + share * step
             try:
-                self.voltage_pu = solver.solve(_complex(x)[None], self.voltage_pu[None])[0]
+                self.voltage_pu = solver.solve(as_kva(x)[None], self.voltage_pu[None])[0]
             except ConvergenceError:
                 self._warn()
             else:
@@ -154,7 +154,3 @@ class RunningState:
                 "method trusts every reading: check them, or use the tracker, which screens them.",
                 stacklevel=2,
             )
-
-
-def _complex(x: NDArray) -> NDArray:
-    return x[: len(x) // 2] + 1j * x[len(x) // 2 :]

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.forecasting.gaussian_process import Forecast
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.network.sensitivity import Sensitivity
@@ -149,12 +149,6 @@ class DifferenceEstimator:
     def _from_nearest(self, powers: NDArray, squared: NDArray) -> NDArray:
         anchor = (squared - self._sensor_offset) @ self.nearest.T
         return self.model.offset + anchor + powers @ self.estimated.T
-
-
-def as_kva(powers: NDArray) -> NDArray:
-    """Return the complex powers (..., L) of x = [p_kw; q_kvar], (..., 2L)."""
-    n_legs = powers.shape[-1] // 2
-    return powers[..., :n_legs] + 1j * powers[..., n_legs:]
 
 
 def _chosen(feeder: Feeder, nodes: ArrayLike | None) -> NDArray:

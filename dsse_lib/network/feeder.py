@@ -40,6 +40,12 @@ def check_size(n_nodes: int, origin: str) -> None:
         )
 
 
+def as_kva(powers: NDArray) -> NDArray:
+    """Return the complex powers (..., L) of x = [p_kw; q_kvar], (..., 2L)."""
+    n_legs = powers.shape[-1] // 2
+    return powers[..., :n_legs] + 1j * powers[..., n_legs:]
+
+
 def name_some(names: Iterable[str], at_most: int = 10) -> str:
     """Return `a, b, c and 7 more`, for messages about many elements."""
     names = list(dict.fromkeys(names))

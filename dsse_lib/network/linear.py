@@ -39,14 +39,6 @@ class LinearModel:
             magnitude = np.sqrt(np.maximum(magnitude, 0))
         return magnitude * np.exp(1j * (self.angle_offset_rad + x @ self.angle_matrix.T))
 
-    def as_squared(self) -> "LinearModel":
-        """Return the model for |v|^2 that has the same value and slope at x = 0."""
-        if self.squared:
-            return self
-        offset, matrix = self.magnitude_offset, self.magnitude_matrix
-        slope = 2 * offset[:, None] * matrix
-        return replace(self, magnitude_offset=offset**2, magnitude_matrix=slope, squared=True)
-
     def as_magnitude(self) -> "LinearModel":
         """Return the model for |v| that has the same value and slope at x = 0."""
         if not self.squared:

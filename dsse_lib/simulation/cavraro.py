@@ -6,7 +6,7 @@ days as arrays, in the paper's per-unit terms: powers in MW and Mvar, voltages i
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import ConvergenceError, InputError, did_you_mean
+from dsse_lib.errors import ConvergenceError, InputError, check_count, did_you_mean
 from dsse_lib.estimators.asynchronous import KW_PER_MW
 from dsse_lib.estimators.asynchronous_batch import PeriodicReadings
 from dsse_lib.estimators.running_state import zero_load_model
@@ -24,6 +24,7 @@ from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.locating import Key
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import as_table
+from dsse_lib.simulation.meters import MeteredDays
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.profiles import house_days, pool_of
 from dsse_lib.simulation.scenarios import Scenario
@@ -111,16 +112,11 @@ def _truncated_normal(shape: tuple[int, ...], rng: np.random.Generator) -> NDArr
     return draws
 
 
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-
-
 def _load_shapes(days: int, seed: int, profile_file: str | Path, first_day: int = 0) -> NDArray:
     """Return (days, minutes, L) demand over nominal. A leg is ten houses living successive days."""
-    _check_count("days", days, 1)
-    _check_count("seed", seed, 0)
-    _check_count("first_day", first_day, 0)
+    check_count("days", days, 1)
+    check_count("seed", seed, 0)
+    check_count("first_day", first_day, 0)
     p_kw = house_days(pool_of(seed), profile_file).p_kw
     houses = len(paper_feeder().injections) * _HOUSES_PER_LOAD
     drawn = np.resize(np.random.default_rng(seed).permutation(len(p_kw)), houses)
@@ -129,23 +125,13 @@ def _load_shapes(days: int, seed: int, profile_file: str | Path, first_day: int 
     return shapes / np.abs(p_kw).mean()
 
 
-@dataclass(frozen=True, eq=False)
-class SetUp:
-    """Consecutive days of truth and readings. Score the steps from `training_steps` on."""
-
-    feeder: Feeder
-    truth: Scenario
-    readings: pd.DataFrame
-    training_steps: int
-
-
 def set_up(
     days: int = 2,
     seed: int = 0,
     pmu_buses: Sequence[str] = PMU_BUSES,
     period_minutes: int = 60,
     profile_file: str | Path = "",
-) -> SetUp:
+) -> MeteredDays:
     """Return the paper's feeder, loads and readings. Seeds from 1000 up use the tuning days."""
     feeder, meters = paper_feeder(), _Meters(pmu_buses, period_minutes)
     demand_kva = np.concatenate(_load_shapes(days, seed, profile_file)) * feeder.nominal_kva
@@ -159,7 +145,7 @@ def set_up(
     keys = pd.DataFrame(meters.sensors.keys, columns=["element", "phase", "quantity"])
     table = keys.iloc[row].assign(time=times[step], value=value, sigma=meters.sigma(value, row))
     training_steps = min(MINUTES_PER_DAY, len(times) // 3)
-    return SetUp(feeder, truth, as_table(table.reset_index(drop=True)), training_steps)
+    return MeteredDays(feeder, truth, as_table(table.reset_index(drop=True)), training_steps)
 
 
 class MonteCarlo:
@@ -185,7 +171,7 @@ class MonteCarlo:
         self._meters = meters = _Meters(pmu_buses, period_minutes, unmetered_buses)
         self.keys, nominal_kva = meters.sensors.keys, self.feeder.nominal_kva
         self.nominal_mw = np.concatenate([nominal_kva.real, nominal_kva.imag]) / KW_PER_MW
-        _check_count("days", days, 1)
+        check_count("days", days, 1)
         shapes = _load_shapes(1 if repeat else days, seed, profile_file, first_day)
         slot = meters.slots(first_day + len(shapes), seed)[first_day:]
         starts = np.arange(0, MINUTES_PER_DAY, meters.period)[:, None]

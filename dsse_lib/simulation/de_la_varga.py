@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.errors import InputError, check_count, did_you_mean
 from dsse_lib.estimators.learned import LearnedEstimators
 from dsse_lib.estimators.voltage_state import VoltageMeters
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.readings.locating import Key
-from dsse_lib.simulation.meters import every_step, simulate_readings
-from dsse_lib.simulation.scenarios import SCENARIOS, Scenario, make_scenario
+from dsse_lib.simulation.meters import MeteredDays, every_step, simulate_readings
+from dsse_lib.simulation.scenarios import SCENARIOS, make_scenario
 
 # Half-widths of the uniform magnitudes (p.u.) and angles (degrees), Table III.
 _VARIABILITY = {"low": (0.025, 7.5), "medium": (0.05, 15.0), "high": (0.075, 22.5)}
@@ -102,9 +102,9 @@ def set_up(
         )
     feeder = _meshed_feeder()
     buses = _bus_names(feeder)
-    _check_count("n_train", n_train, 0)
-    _check_count("n_test", n_test, 1)
-    _check_count("seed", seed, 0)
+    check_count("n_train", n_train, 0)
+    check_count("n_test", n_test, 1)
+    check_count("seed", seed, 0)
     available, delayed = _layout(feeder, n_pmu, n_scada)
     meters = VoltageMeters(feeder, available + delayed)
     sigma = _sigma(meters.keys, sigma_kw, sigma_pu)
@@ -126,16 +126,6 @@ def set_up(
     return Experiment(feeder, available, delayed, sigma, history, test, state[n_train:])
 
 
-@dataclass(frozen=True, eq=False)
-class MeteredDays:
-    """Consecutive days of truth and readings, of which the first `training_steps` are history."""
-
-    feeder: Feeder
-    truth: Scenario
-    readings: pd.DataFrame
-    training_steps: int
-
-
 def metered_days(
     days: int = 5,
     seed: int = 0,
@@ -152,9 +142,9 @@ def metered_days(
     Every meter is read every five minutes, and the delayed ones arrive `delay_minutes` later.
     The paper's 100 kW of noise would drown these loads, hence the smaller `sigma_kw`.
     """
-    _check_count("training_days", training_days, 1)
-    _check_count("days", days, training_days + 1)
-    _check_count("delay_minutes", delay_minutes, 1)
+    check_count("training_days", training_days, 1)
+    check_count("days", days, training_days + 1)
+    check_count("delay_minutes", delay_minutes, 1)
     feeder = _meshed_feeder()
     truth = make_scenario(
         feeder, scenario, seed, days=days, step_minutes=_STEP_MINUTES, profile_file=profile_file
@@ -177,8 +167,8 @@ def metered_days(
 def _layout(feeder: Feeder, n_pmu: int, n_scada: int) -> tuple[list[Key], list[Key]]:
     """Return the available and the delayed meters of Fig. 1, or of a row of Table IV."""
     buses = _bus_names(feeder)
-    _check_count("n_pmu", n_pmu, 0, len(buses) - 1)
-    _check_count("n_scada", n_scada, 0, len(buses) - 1)
+    check_count("n_pmu", n_pmu, 0, len(buses) - 1)
+    check_count("n_scada", n_scada, 0, len(buses) - 1)
     scada, pmus = _place(buses, _SCADA_BUSES, n_scada), _place(buses, _PMU_BUSES, n_pmu)
     available = [
         (buses[0], "", "vm_pu"),
@@ -223,9 +213,3 @@ def _place(buses: list[str], published: Sequence[int], count: int) -> list[str]:
 
 def _evenly(numbers: Sequence[int], count: int) -> list[int]:
     return [numbers[int((k + 0.5) * len(numbers) / count)] for k in range(count)]
-
-
-def _check_count(name: str, value: int, least: int, most: float = np.inf) -> None:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        allowed = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
-        raise InputError(f"{name} is {value!r}. Give a whole number, {allowed}.")

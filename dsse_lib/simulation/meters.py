@@ -19,6 +19,16 @@ _STEPS_AT_ONCE = 1440
 
 
 @dataclass(frozen=True, eq=False)
+class MeteredDays:
+    """Consecutive days of truth and readings, of which the first `training_steps` are history."""
+
+    feeder: Feeder
+    truth: Scenario
+    readings: pd.DataFrame
+    training_steps: int
+
+
+@dataclass(frozen=True, eq=False)
 class Schedule:
     """K sensors, and `reports` (T, K): whether each one reports at each step."""
 

@@ -16,7 +16,13 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.power_flow import power_flow
-from dsse_lib.simulation.meters import metered_elements, polling, simulate_readings, smart_meters
+from dsse_lib.simulation.meters import (
+    MeteredDays,
+    metered_elements,
+    polling,
+    simulate_readings,
+    smart_meters,
+)
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.scenarios import Scenario, make_scenario
 
@@ -40,13 +46,9 @@ def paper_feeder() -> Feeder:
 
 
 @dataclass(frozen=True, eq=False)
-class SetUp:
-    """A day's truth and its readings, of which the first `training_steps` are the history."""
+class SetUp(MeteredDays):
+    """A day of the paper's experiment, with its method and the two yardsticks."""
 
-    feeder: Feeder
-    truth: Scenario
-    readings: pd.DataFrame
-    training_steps: int
     start: float  # of RLS: the best for this scenario and set of meters, on tuning days
 
     def forecast_aided(self, **options: Any) -> Estimate:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.errors import InputError, check_count, did_you_mean
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
@@ -101,8 +101,7 @@ def _check(name: str, seed: int, days: int, step_minutes: int, houses: int | Non
         )
     counts = [("seed", seed, 0), ("days", days, 1), ("step_minutes", step_minutes, 1)]
     for label, value, least in [*counts, ("houses", 1 if houses is None else houses, 1)]:
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{label} is {value!r}. Give a whole number, {least} or more.")
+        check_count(label, value, least)
     if MINUTES_PER_DAY % step_minutes:
         raise InputError(f"step_minutes is {step_minutes}. Give a step that divides a day.")
 

@@ -6,8 +6,9 @@ from scipy.optimize import least_squares
 from dsse_lib import estimate, load_feeder, power_flow
 from dsse_lib.errors import InputError
 from dsse_lib.estimators import bayesian
-from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel, as_kva
+from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import LoadForecaster
+from dsse_lib.network.feeder import as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.reporting.metrics import coverage, rmse

@@ -7,8 +7,9 @@ from scipy.optimize import least_squares
 from dsse_lib import load_feeder, power_flow
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.pseudo_measurements import wls_with_pseudo_measurements
-from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel, as_kva
+from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import Forecast
+from dsse_lib.network.feeder import as_kva
 from dsse_lib.reporting.metrics import coverage, rmse
 from dsse_lib.simulation.dobbe import SENSOR_BUSES, nodes_of
 

@@ -127,12 +127,16 @@ def test_fixed_point_model_is_exact_where_it_was_built():
     assert error_pu(feeder, model, 0.7) < error_pu(feeder, fixed_point_model(feeder), 0.7) / 3
 
 
-def test_rows_can_be_picked_and_magnitudes_squared():
+def test_rows_can_be_picked_and_squares_turned_into_magnitudes():
     feeder = dsse.load_feeder("ieee13")
     whole, part = lin3distflow(feeder), lin3distflow(feeder, [30, 4])
     np.testing.assert_allclose(part.angle_matrix, whole.angle_matrix[[30, 4]], atol=1e-15)
-    back = whole.as_magnitude().as_squared()
-    np.testing.assert_allclose(back.magnitude_matrix, whole.magnitude_matrix)
+    # The two agree in value and slope at no load, so a tenth of the load leaves a hundredth.
+    small, large = (
+        abs(whole.as_magnitude().voltage_pu(kva) - whole.voltage_pu(kva)).max()
+        for kva in (0.001 * feeder.nominal_kva, 0.01 * feeder.nominal_kva)
+    )
+    assert large / small == pytest.approx(100, rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee37", "ieee123", "ieee8500", "european_lv"])
