@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsse_lib.errors import ConvergenceError
 from dsse_lib.estimators.result import Estimate, chunk_steps
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import solver_of
@@ -32,7 +33,17 @@ def _states(stream: Stream) -> Iterator[tuple[Feeder, NDArray, NDArray]]:
 
     def solve(feeder: Feeder, powers: NDArray) -> tuple[NDArray, NDArray]:
         demand_kva = powers[: len(powers) // 2] + 1j * powers[len(powers) // 2 :]
-        return solver_of(feeder).solve(demand_kva[None], voltage_pu), demand_kva * feeder.supplied
+        demand_kva *= feeder.supplied
+        try:
+            return solver_of(feeder).solve(demand_kva[None], voltage_pu), demand_kva
+        except ConvergenceError:
+            leg = np.argmax(np.abs(demand_kva) / rating[: len(demand_kva)].clip(1))
+            raise ConvergenceError(
+                f"The feeder cannot carry the powers allocated at {instant.time}. Furthest beyond "
+                f"its rating is {feeder.injections['element'].iloc[leg]}, with "
+                f"{abs(demand_kva[leg]):,.0f} kVA. Check the readings of that time and their "
+                "units, or use the tracker, which sets bad readings aside."
+            ) from None
 
     for instant in stream:
         share = rating.copy()

@@ -38,6 +38,6 @@ def gain(covariance: NDArray, jacobian: NDArray, noise: NDArray) -> tuple[NDArra
 def condition(
     mean: NDArray, covariance: NDArray, jacobian: NDArray, innovation: NDArray, noise: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Return the posterior mean (..., n) and covariance, given innovations `y - h(mean)` (..., m)."""
+    """Return the posterior mean (..., n) and covariance, given `y - h(mean)` (..., m)."""
     weights, posterior = gain(covariance, jacobian, noise)
     return mean + innovation @ weights.T, posterior

@@ -29,6 +29,8 @@ def estimate_in_chunks(
     feeder: Feeder, readings: pd.DataFrame, method: str = "tracker", **options: Any
 ) -> Iterator[Estimate]:
     """Return the estimate a few steps at a time, so that a long run need not fit in memory."""
+    if not isinstance(feeder, Feeder):
+        raise InputError("The feeder must be a Feeder; load it with load_feeder first.")
     if method not in METHODS:
         raise InputError(
             f"There is no method {method!r}.{did_you_mean(method, METHODS)} "
@@ -49,5 +51,9 @@ def estimate_in_chunks(
 def estimate(
     feeder: Feeder, readings: pd.DataFrame, method: str = "tracker", **options: Any
 ) -> Estimate:
-    """Estimate the feeder's state at each distinct reading time. `options` go to the method."""
+    """Estimate the feeder's state at each distinct reading time. `options` go to the method.
+
+    Readings are taken as given, and one of an unknown element raises an InputError. To skip those
+    and look for wrong units and signs, as `dsse estimate` does, call `checks.check_readings` first.
+    """
     return Estimate.join(estimate_in_chunks(feeder, readings, method, **options))

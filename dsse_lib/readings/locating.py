@@ -186,7 +186,7 @@ def _flow(feeder: Feeder, element: str, phase: str, quantity: str, nodes: list[i
             leaving = np.flatnonzero(conductors["node"].to_numpy() == node) + first_conductor
             legs = feeder.incidence[:, [node]].tocoo()
             drawn = zip(legs.row + n_nodes, legs.data, strict=True)
-            currents.append((*((k, 1.0) for k in leaving), *drawn))
+            currents.append((*((k, 1.0) for k in leaving.tolist()), *drawn))
     else:
         start = np.searchsorted(conductors["branch"].to_numpy(), feeder.branch_index[element])
         currents = [((first_conductor + int(start) + k, 1.0),) for k in range(len(nodes))]

@@ -56,7 +56,7 @@ class Sensors:
         groups = [
             [
                 (row, term)
-                for row in np.flatnonzero(kind == name)
+                for row in np.flatnonzero(kind == name).tolist()
                 for term in self.locations[row].terms
             ]
             for name in ("magnitude", "angle", "flow")
@@ -126,7 +126,7 @@ class Sensors:
     def gradients(
         self, voltage_pu: NDArray, demand_kva: NDArray
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return sparse G (M, N) and D (M, 2L) such that `dh = Re(G @ dv) + D @ dx` at one state."""
+        """Return sparse G (M, N) and D (M, 2L) with `dh = Re(G @ dv) + D @ dx` at one state."""
         sized, angled, voltage, current = self._split_phasors(voltage_pu, demand_kva)
         n_plain, n_flows = len(sized) + len(angled), len(voltage)
         plain, flows = self._sum[:, :n_plain], self._sum[:, n_plain : n_plain + n_flows]

@@ -30,8 +30,9 @@ class Stream:
     """Readings grouped by the first distinct reading time at which each is known.
 
     `table` holds the readings in a canonical order, so the order of the input does not matter, with
-    class 1 sigmas where none is given. Its rows `bounds[t]:bounds[t + 1]` become known at `times[t]`;
-    `pending` holds those received after the last time. `rows` is each reading's row in `sensors`.
+    class 1 sigmas where none is given. Its rows `bounds[t]:bounds[t + 1]` become known at
+    `times[t]`; `pending` holds those received after the last time. `rows` is each reading's row in
+    `sensors`.
     """
 
     def __init__(
@@ -65,6 +66,8 @@ class Stream:
             sensors = Sensors(feeder, keys, sensors)
         rows = np.array([sensors.row_of[key] for key in keys], int)[code]
 
+        # Some meters sign a current by the direction of its power; the sensors give magnitudes.
+        table["value"] = table["value"].mask(sensors.quantity[rows] == "i_a", table["value"].abs())
         values, given = table["value"].to_numpy(), table["sigma"].to_numpy()
         sigmas = np.where(np.isnan(given), sensors.class_1_sigma(rows, values), given)
         table["sigma"] = np.maximum(sigmas, 1e-7 * sensors.size[rows])  # no reading is exact

@@ -16,6 +16,7 @@ CONVERSIONS = {
     "vm_kv": ("vm_v", 1e3),
     "e_kwh": ("p_kw", 60.0),  # and divided by the interval's minutes
 }
+_AS_GOOD_AS_INFINITE = 1e60  # the largest float often stands for "missing", and would overflow
 
 
 def as_table(readings: pd.DataFrame) -> pd.DataFrame:
@@ -41,7 +42,8 @@ def as_table(readings: pd.DataFrame) -> pd.DataFrame:
             raise InputError(f"The reading of {row['element']} at {row['time']} {cause}.")
 
     refuse(time.isna(), "has no time")
-    refuse(np.isinf(value) | np.isinf(sigma), "is infinite; leave a missing value empty")
+    infinite = np.fmax(np.abs(value), np.fmax(sigma, minutes)) > _AS_GOOD_AS_INFINITE
+    refuse(infinite, "is infinite; leave a missing value empty")
     refuse(sigma < 0, "has a negative sigma; give a standard deviation or leave it empty")
     refuse(minutes < 0, "has negative minutes; give the length of the averaging interval")
     for name in sorted(set(quantity) - set(QUANTITIES)):

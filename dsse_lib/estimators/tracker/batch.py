@@ -46,7 +46,7 @@ class Windows:
     def find(
         cls, minutes: NDArray, lag_min: NDArray, time_constants_min: tuple[float, ...]
     ) -> "Windows | None":
-        """Return the windows of averages over `minutes` that ended `lag_min` ago; None if all now."""
+        """Return the windows of means over `minutes`, ended `lag_min` ago; None if all are now."""
         if not (minutes.any() or lag_min.any()):
             return None
         spans, of = np.unique(minutes + 1j * lag_min, return_inverse=True)

@@ -71,7 +71,7 @@ class DenseBelief:
             by_part[part, :, part] += np.outer(variances[part] * direction, direction)
 
     def with_total(self) -> NDArray:
-        """Return the covariance (C, K C) of the channels, which are sums of parts, with the state."""
+        """Return the covariance (C, K C) of the channels (sums of parts) with the state."""
         ones = np.ones(len(self.mean))
         return (ones @ self.covariance.reshape(len(ones), -1)).reshape(self.mean.shape[1], -1)
 
@@ -102,7 +102,7 @@ def variances_of(covariance: NDArray, slopes: DenseSlopes) -> tuple[NDArray, NDA
 
 
 class DenseLook:
-    """One update in the making: `variance`, then `widen` at will, `weigh`, `change` and `commit`."""
+    """One update in the making: `variance`, `widen` at will, `weigh`, `change` and `commit`."""
 
     def __init__(
         self, belief: DenseBelief, jacobian: NDArray, windows: Windows | None, noise: Noise

@@ -32,7 +32,7 @@ class Meters(Shared):
         self.at_source = np.array([place.bus == source_bus for place in sensors.locations], bool)
 
     def by_channel(self, steps: list[tuple[NDArray, NDArray]]) -> NDArray:
-        """Return (steps, C) from each step's rows and values, with NaN where a channel is unread."""
+        """Return (steps, C) from each step's rows and values; NaN where a channel is unread."""
         rows, values = (np.concatenate(column) for column in zip(*steps, strict=True))
         step = np.repeat(np.arange(len(steps)), [len(each) for each, _ in steps])
         own = self.channel[rows] != NONE

@@ -31,7 +31,7 @@ class Options(Shared):
         change_covariance: ArrayLike | None = None,
     ) -> "Options":
         """Return the options, or say what is wrong with them."""
-        left_out = {without} if isinstance(without, str) else set(without)
+        left_out = {without} if isinstance(without, str) else set(without or ())
         for name in sorted(left_out - set(INGREDIENTS)):
             raise InputError(
                 f"The tracker has no ingredient {name!r}.{did_you_mean(name, INGREDIENTS)} "
@@ -41,12 +41,7 @@ class Options(Shared):
             raise InputError(f"exact is {exact!r}. Give True, False, or None to choose by size.")
         covariance = None
         if change_covariance is not None:
-            covariance = np.asarray(change_covariance, float)
-            if covariance.shape != (2 * n_legs,) * 2 or not np.isfinite(covariance).all():
-                raise InputError(
-                    f"change_covariance must be a finite ({2 * n_legs}, {2 * n_legs}) matrix over "
-                    f"[p_kw; q_kvar] of the feeder's injections; its shape is {covariance.shape}."
-                )
+            covariance = _covariance(change_covariance, 2 * n_legs)
             left_out |= {"learning", "daily shape", "jumps", "source"}
         if left_out & {"learning", "sharing"}:
             left_out.add("co-movement")
@@ -57,7 +52,23 @@ class Options(Shared):
         if self.exact and n_units > _MOST_EXACT_UNITS:
             raise InputError(
                 f"The smoother and exact=True keep the whole covariance, which they can do for up "
-                f"to {_MOST_EXACT_UNITS:,} load and generator legs; this feeder has {n_units - 1:,}. "
-                "Use the tracker with its default options."
+                f"to {_MOST_EXACT_UNITS:,} load and generator legs; this feeder has "
+                f"{n_units - 1:,}. Use the tracker with its default options."
             )
         return n_units <= EXACT_UNITS if self.exact is None else self.exact
+
+
+def _covariance(given: ArrayLike, size: int) -> NDArray:
+    try:
+        matrix = np.asarray(given, float)
+    except (TypeError, ValueError):
+        matrix = np.zeros(0)
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise InputError(
+            f"change_covariance must be a finite ({size}, {size}) matrix over [p_kw; q_kvar] of "
+            f"the feeder's injections; its shape is {matrix.shape}."
+        )
+    strength = np.linalg.eigvalsh(matrix + matrix.T)
+    if strength.min(initial=0) < -1e-6 * strength.max(initial=0):
+        raise InputError("change_covariance has a negative eigenvalue, so it is no covariance.")
+    return matrix

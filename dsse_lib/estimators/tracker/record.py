@@ -14,6 +14,8 @@ from dsse_lib.estimators.tracker.screening import REASONS
 from dsse_lib.estimators.tracker.voltage_watch import Alarm
 from dsse_lib.readings.stream import Stream
 
+_BEYOND = "more than the feeder can carry: the estimate stops short of it"
+
 
 def batches(stream: Stream) -> Iterator[tuple[int, Batch]]:
     """Yield each step's time in nanoseconds and the readings that become known then."""
@@ -34,6 +36,7 @@ class Record:
         self._judgements: list[Judgement] = []
         self._states: list[tuple] = []
         self._biases: list[tuple] = []
+        self._unmet: list[int] = []  # rows of the stream's table
 
     def add(
         self,
@@ -52,9 +55,19 @@ class Record:
             self._biases.append(
                 (time, "source", "", "vm_pu", filed_pu + bias_pu, np.nan, filed_pu, np.nan, reason)
             )
+        if not point.feasible:
+            self._note_unmet(point)
         self._judgements.append(judgement)
         feeder = point.sensors.feeder
         self._states.append((feeder, point.voltage_pu, point.demand_kva, vm_std_pu, x_std))
+
+    def _note_unmet(self, point: Point) -> None:
+        """Note the powers and currents that a power flow without a solution has left unmet."""
+        stream, step = self._stream, self._start + len(self._states)
+        index = np.arange(*stream.bounds[step : step + 2])
+        rows, table = stream.rows[index], stream.table.iloc[index]
+        short = table["value"].abs() - np.abs(point.values[rows]) > 5 * table["sigma"]
+        self._unmet += index[short & table["quantity"].isin(("p_kw", "q_kvar", "i_a"))].tolist()
 
     def estimate(self) -> Estimate:
         """Return what has been noted."""
@@ -67,8 +80,10 @@ class Record:
 
         expected, std, verdict = map(np.concatenate, zip(*self._judgements, strict=True))
         table = stream.table.iloc[stream.bounds[steps.start] : stream.bounds[steps.stop]]
+        reason = np.array(REASONS, object)[verdict]
+        reason[table.index.isin(self._unmet) & (reason == "")] = _BEYOND
         predictions = table[list(PREDICTION_COLUMNS[:-3])].assign(
-            expected=expected, expected_std=std, reason=np.array(REASONS, object)[verdict]
+            expected=expected, expected_std=std, reason=reason
         )
         if self._biases:
             parts = [predictions, pd.DataFrame(self._biases, columns=list(PREDICTION_COLUMNS))]

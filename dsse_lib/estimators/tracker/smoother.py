@@ -5,7 +5,7 @@ Sequential Estimation*), run back over the tracker's own steps. It inverts no st
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,7 @@ def _smoothed(window: list[_Filtered], count: int) -> list[tuple[Point, NDArray,
             total = cross.reshape(n_channels, -1, n_channels).sum(axis=1)
             of_voltage, of_power = variances_of(total - cross @ information @ cross.T, step.slopes)
             point = Point(near.layout, near.sensors, near.channels + cross @ score, near)
+            point.feasible &= near.feasible
             states.append((point, np.sqrt(of_voltage + step.misfit_pu2), np.sqrt(of_power)))
         if step.update is not None:
             jacobian, cross = step.update.jacobian, step.update.cross
@@ -71,15 +72,14 @@ def run(
     for number, (time_ns, batch) in enumerate(batches(stream), start=1):
         judged.append((state.step(time_ns, batch), state.fit.alarm))
         step, cross = state.last_step, state.belief.with_total()
+        slopes, update = cast(DenseSlopes, state.slopes), cast(DenseUpdate | None, step.update)
         window.append(
-            _Filtered(
-                state.point, state.slopes, cross, state.fit.misfit_pu2, step.decay, step.update
-            )
+            _Filtered(state.point, slopes, cross, state.fit.misfit_pu2, step.decay, update)
         )
         if len(window) == 3 * lag or number == len(stream):
             count = len(window) if number == len(stream) else 2 * lag
             record = Record(stream, number - len(window), alarms)
-            for judgement, smoothed in zip(judged, _smoothed(window, count), strict=False):
-                record.add(*judgement, *smoothed)
+            for (judgement, alarm), smoothed in zip(judged, _smoothed(window, count), strict=False):
+                record.add(judgement, alarm, *smoothed)
             yield record.estimate()
             window, judged, alarms = window[count:], judged[count:], record.alarms

@@ -36,6 +36,8 @@ class Tracker:
         exact: bool | None = None,
         change_covariance: ArrayLike | None = None,
     ) -> None:
+        if not isinstance(feeder, Feeder):
+            raise InputError("The feeder must be a Feeder; load it with load_feeder first.")
         options = Options.check(len(feeder.injections), without, exact, change_covariance)
         self.feeder = feeder
         self._sensors = Sensors(feeder, [])

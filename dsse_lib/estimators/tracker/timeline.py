@@ -20,8 +20,9 @@ _MOST_CREDIT = 2 * _CHECKPOINT_STEPS * _CHECKPOINTS
 class Timeline:
     """A `filter`, with copies of it from a few hundred steps back and the readings since.
 
-    A reading that is older than these, or that would cost more repeats than have been earned, is
-    used at once, as a reading of the past that says less of the present (`dynamics.look_back`).
+    A late reading joins the step in which it was taken, and the steps from there are repeated.
+    Until enough repeats have been earned for that, and for good if that step is no longer kept, it
+    counts as a reading of the past that says less of the present (`dynamics.look_back`).
     """
 
     def __init__(self, start: Filter) -> None:
@@ -29,6 +30,7 @@ class Timeline:
         self._steps: dict[int, tuple[int, Batch]] = {}
         self._count = 0
         self._copies = {0: deepcopy(start)}  # the filter before the step with that number
+        self._due = 0  # the first step that has not been run with the readings that it now has
         exact = isinstance(start.belief, DenseBelief)
         self._earned = _REPEATS_EXACT if exact else _REPEATS_STRUCTURED
         self._credit = _MOST_CREDIT
@@ -41,75 +43,95 @@ class Timeline:
     def step(self, time_ns: int, batch: Batch) -> Judgement:
         """Use the readings that have become known, oldest first. `time_ns` may be the last one."""
         last_ns = self.filter.time_ns
-        self._credit = min(self._credit + self._earned, _MOST_CREDIT)
+        is_new = time_ns != last_ns
         is_late = last_ns is not None and len(batch.rows) > 0 and batch.taken_ns[0] <= last_ns
-        first_new = self._count
-        if time_ns != last_ns:
+        if not (is_new or is_late):
+            return Judgement.blank(0)
+        if is_new:
+            self._forget()
             self._steps[self._count] = (time_ns, batch.take(slice(0)) if is_late else batch)
             self._count += 1
-        if is_late:
-            judgement = self._repeat(batch, first_new)
-        elif time_ns != last_ns:
-            judgement = self._run(first_new)
-        else:
-            judgement = Judgement.blank(0)
-        if self._count % _CHECKPOINT_STEPS == 1:
-            self._forget()
-        return judgement
+            self._credit = min(self._credit + self._earned, _MOST_CREDIT)
+        last = self._count - 1
+        places = self._file(batch) if is_late else None
+        if is_new and self._due == last:
+            self._due += 1
+            judgement = self._run(last, self._steps[last][1])
+            return judgement if places is None else _take(judgement, places[1])
+        start = max(n for n in self._copies if n <= self._due)
+        if is_new and self._credit < min(last - start, _MOST_CREDIT):
+            merged, source = self._merged(batch, batch.taken_ns < time_ns)
+            return _take(self._run(last, merged), source)
+        self._credit = max(self._credit - (last - start), 0)
+        judgements = self._repeat(start)
+        if places is None:
+            return judgements[-1]
+        homes, positions = places
+        first_of = np.cumsum([0] + [len(each.verdict) for each in judgements])
+        whole = Judgement(*map(np.concatenate, zip(*judgements, strict=True)))
+        return _take(whole, first_of[homes - start] + positions)
 
-    def _run(self, number: int, keep_copy: bool = False) -> Judgement:
-        if keep_copy or (number and number % _CHECKPOINT_STEPS == 0):
+    def _run(self, number: int, batch: Batch, keep_copy: bool = False) -> Judgement:
+        if keep_copy or (number % _CHECKPOINT_STEPS == 0 and number not in self._copies):
             self._copies[number] = deepcopy(self.filter)
-        return self.filter.step(*self._steps[number])
+        return self.filter.step(self._steps[number][0], batch)
 
     def _forget(self) -> None:
-        oldest = self._count - 1 - _CHECKPOINT_STEPS * (_CHECKPOINTS - 1)
-        self._copies = {n: kept for n, kept in self._copies.items() if n >= oldest}
-        self._steps = {n: step for n, step in self._steps.items() if n >= oldest}
+        if self._count % _CHECKPOINT_STEPS == 0:
+            oldest = min(self._count - _CHECKPOINT_STEPS * (_CHECKPOINTS - 1), self._due)
+            oldest -= oldest % _CHECKPOINT_STEPS
+            self._copies = {n: kept for n, kept in self._copies.items() if n >= oldest}
+            self._steps = {n: step for n, step in self._steps.items() if n >= oldest}
 
-    def _repeat(self, batch: Batch, first_new: int) -> Judgement:
-        """Put each reading in the first step at or after its time, and run those steps again."""
-        last, oldest = self._count - 1, min(self._steps)
-        home = oldest + np.searchsorted([time for time, _ in self._steps.values()], batch.taken_ns)
-        reach = min((n for n in self._copies if last - n <= self._credit), default=last)
-        too_old = (home < reach) | (batch.taken_ns < self._steps[oldest][0]) & (oldest > 0)
-        merged, source = _merge(
-            batch, too_old & ~np.isin(self._sensors.quantity[batch.rows], SETTINGS)
-        )
-        homes = np.zeros(len(merged.rows), int)
-        homes[source] = np.where(too_old, last, home)
-
-        first = start = int(homes.min())
-        if first < first_new:
-            start = max(n for n in self._copies if n <= first)
-            self.filter = deepcopy(self._copies[start])
-            self.filter.meet(self._sensors)
-            self._credit -= last - start
-            self._copies = {
-                n: kept
-                for n, kept in self._copies.items()
-                if n <= start and not n % _CHECKPOINT_STEPS
-            }
-        keys = self._sensors.keys
-        judgement = Judgement.blank(len(homes))
-        for number in range(start, last + 1):
+    def _file(self, batch: Batch) -> tuple[NDArray, NDArray]:
+        """Put each reading in the first step at or after its time; return that, and its place."""
+        oldest = min(self._steps)
+        times_ns = [time_ns for time_ns, _ in self._steps.values()]
+        too_old = (batch.taken_ns < times_ns[0]) & (oldest > 0)
+        merged, source = self._merged(batch, too_old)
+        homes, positions = np.zeros((2, len(merged.rows)), int)
+        in_reach = oldest + np.searchsorted(times_ns, batch.taken_ns)
+        homes[source] = np.where(too_old, self._count - 1, in_reach)
+        for number in np.unique(homes).tolist():
             time_ns, known = self._steps[number]
-            new = np.flatnonzero(homes == number)
-            if len(new):
-                # In the order that they would have had on time, to give the same result.
-                both = known.joined(merged.take(new))
-                names = [
-                    (t, keys[r], v)
-                    for t, r, v in zip(both.taken_ns, both.rows, both.values, strict=True)
-                ]
-                order = np.array(sorted(range(len(names)), key=names.__getitem__))
-                self._steps[number] = (time_ns, both.take(order))
-            # Readings that are always equally late will next come back to here.
-            result = self._run(number, keep_copy=number == first < first_new)
-            if len(new):
-                for whole, part in zip(judgement, result, strict=True):
-                    whole[new] = part[np.argsort(order)[len(known.rows) :]]
-        return Judgement(*(column[source] for column in judgement))
+            new = homes == number
+            both = known.joined(merged.take(new))
+            order = self._order(both)
+            self._steps[number] = (time_ns, both.take(order))
+            positions[new] = np.argsort(order)[len(known.rows) :]
+        self._due = min(self._due, int(homes.min()))
+        return homes[source], positions[source]
+
+    def _order(self, batch: Batch) -> NDArray:
+        """Return the order that readings would have had on time, to give the same result."""
+        keys = [self._sensors.keys[row] for row in batch.rows]
+        names = list(zip(batch.taken_ns, keys, batch.values, strict=True))
+        return np.array(sorted(range(len(names)), key=names.__getitem__), int)
+
+    def _merged(self, batch: Batch, which: NDArray) -> tuple[Batch, NDArray]:
+        """Return `_merge` of the measurements among `which`, in order."""
+        is_setting = np.isin(self._sensors.quantity, SETTINGS)[batch.rows]
+        merged, source = _merge(batch, which & ~is_setting)
+        order = self._order(merged)
+        return merged.take(order), np.argsort(order)[source]
+
+    def _repeat(self, start: int) -> list[Judgement]:
+        """Run the steps again from the copy `start`."""
+        self.filter = deepcopy(self._copies[start])
+        self.filter.meet(self._sensors)
+        self._copies = {
+            n: kept for n, kept in self._copies.items() if n <= start and not n % _CHECKPOINT_STEPS
+        }
+        # Readings that are always equally late will next come back to just after the step due.
+        due, self._due = self._due, self._count
+        return [
+            self._run(number, self._steps[number][1], keep_copy=number == due)
+            for number in range(start, self._count)
+        ]
+
+
+def _take(judgement: Judgement, which: NDArray) -> Judgement:
+    return Judgement(*(column[which] for column in judgement))
 
 
 def _merge(batch: Batch, which: NDArray) -> tuple[Batch, NDArray]:
