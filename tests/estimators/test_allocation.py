@@ -1,0 +1,50 @@
+"""Load allocation against calculations by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dsse_lib import estimate
+from dsse_lib.errors import ConvergenceError, InputError
+from dsse_lib.simulation.chain import chain_feeder
+
+TIMES = pd.date_range("2024-03-04", periods=4, freq="15min")
+
+
+def allocate(feeder, *readings):
+    table = pd.DataFrame(readings, columns=["time", "element", "quantity", "value"])
+    return estimate(feeder, table.assign(time=TIMES[table["time"]]), "allocation")
+
+
+def test_the_last_reading_is_held_and_the_voltage_solves_the_quadratic():
+    feeder = chain_feeder([0.02, 1e-6], [500, 300])
+    readings = [(0, "load.1", "p_kw", 700), (1, "load.2", "p_kw", 100), (2, "load.1", "p_kw", 0)]
+    result = allocate(feeder, *readings)
+    assert result.demand_kva == pytest.approx(np.array([[700, 300], [700, 100], [0, 100]]))
+    p_pu = np.array([1.0, 0.8, 0.1])
+    assert result.vm_pu[:, 1] == pytest.approx((1 + np.sqrt(1 - 4 * 0.02 * p_pu)) / 2)
+
+
+def test_the_head_is_shared_by_rating_among_the_loads_not_just_read():
+    feeder = chain_feeder([1e-5j] * 3, [100, 200, 600])
+    readings = [(0, "source", "p_kw", 450), (1, "source", "p_kw", 550), (1, "load.1", "p_kw", 150)]
+    result = allocate(feeder, *readings)
+    assert result.demand_kva.real == pytest.approx(np.array([[50, 100, 300], [150, 100, 300]]))
+
+
+def test_a_load_behind_an_open_switch_takes_no_share():
+    feeder = chain_feeder([1e-5j] * 3, [100, 200, 600])
+    result = allocate(feeder, (0, "line.3", "closed", 0), (0, "source", "p_kw", 150))
+    assert result.demand_kva.real[0] == pytest.approx([50, 100, 0])
+    assert result.vm_pu[0, 3] == 0
+
+
+def test_powers_that_the_feeder_cannot_carry_are_named_with_their_time():
+    readings = [(0, "load.1", "p_kw", 90), (2, "load.1", "p_kw", 80), (2, "load.2", "p_kw", 9e4)]
+    with pytest.raises(ConvergenceError, match=r"2024-03-04 00:30.*load\.2.*90,000 kVA"):
+        allocate(chain_feeder([0.02, 0.02], [100, 100]), *readings)
+
+
+def test_an_unknown_element_is_refused_with_the_nearest_names():
+    with pytest.raises(InputError, match=r"no element 'lod\.1'\. Did you mean 'load\.1'"):
+        allocate(chain_feeder([0.02], [100]), (0, "lod.1", "p_kw", 90))
