@@ -23,7 +23,8 @@ def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFram
     """Return a copy of a readings table in time order, with a fault in the rows `where` is true.
 
     A stuck sensor repeats its last sound value, or its first. A slip scales the stated sigma too,
-    as it does when sigma is a share of the value, so that sigma gives nothing away.
+    as it does when sigma is a share of the value, so that sigma gives nothing away. An angle's
+    sigma is no such share, and stays.
     """
     _check("fault", fault, FAULTS)
     chosen = np.asarray(where, bool)
@@ -36,7 +37,7 @@ def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFram
         table[["value", "sigma"]] = held.groupby(sensor).ffill()
     else:
         table.loc[chosen, "value"] *= _FACTORS[fault]
-        table.loc[chosen, "sigma"] *= abs(_FACTORS[fault]) or 1.0
+        table.loc[chosen & (table["quantity"] != "va_deg"), "sigma"] *= abs(_FACTORS[fault]) or 1.0
     return table
 
 

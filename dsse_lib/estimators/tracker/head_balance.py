@@ -11,6 +11,7 @@ from dsse_lib.estimators.tracker.suspects import Kinds, Suspects
 
 _SIGMAS = 5.0  # of the gap's usual change, before the head can tell one load's step
 _MATCH = 0.35  # how nearly, as a share of the step
+_EXCESS = 0.1  # of the head's power, by which the customers' sum cannot exceed it
 _FEWEST_STEPS, _MEMORY_STEPS = 5, 50
 _AGREEMENTS = 3  # with the customers' sum, after which the head is known to be in the right unit
 
@@ -27,16 +28,20 @@ class HeadBalance:
         """Take on these sensors. There is no balance if a phase is missing or a leg read twice."""
         sensors, feeder = kinds.sensors, kinds.sensors.feeder
         by_phase = kinds.is_head & np.array([key[1] != "" for key in sensors.keys], bool)
-        whole = by_phase.sum() == len(feeder.source.nodes)
+        whole = by_phase.sum() == (3 if feeder.balanced else len(feeder.source.nodes))
         self._is_head = by_phase if whole else kinds.is_head & ~by_phase
         legs = sensors.direct[:, : len(feeder.injections)]
-        self._sign = np.sign(legs.sum(axis=1))  # (M,) 1 for a load's P, -1 for a generator's
+        cover = abs(legs).sum(axis=0)  # a third, if one phase of a balanced load is read
+        legs = legs.multiply(1 / np.maximum(cover, 1e-9)).tocsr()
+        direct = abs(sensors.direct).sum(axis=1)
+        # (M,) the kW drawn per unit of each reading: 1 for a load, -1 for a generator, else 0.
+        self._weight = legs.sum(axis=1) / np.maximum(direct, 1e-9)
         rated = np.maximum(feeder.injections["rated_kva"].to_numpy(float), 1e-9)
         self._share = abs(legs) @ rated / max(rated.sum(), 1e-9)
-        usable = self._sign.any() and abs(legs).sum(axis=0).max() < 1.01
+        usable = self._weight.any() and cover.max() < 1.01
         self._heads = np.count_nonzero(self._is_head) if usable else 0
         # The sum is about to gain terms, so earlier gaps cannot be compared with later ones.
-        self._gap_then = np.full(len(self._sign), np.nan)
+        self._gap_then = np.full(len(self._weight), np.nan)
 
     def head_kw(self, s: Suspects) -> float:
         """Return the head's total at this step, or NaN if there is none or it has not moved."""
@@ -47,24 +52,27 @@ class HeadBalance:
         return float(s.values @ head) if fresh and np.count_nonzero(head) == self._heads else np.nan
 
     def is_upset(self, s: Suspects, head_kw: float) -> bool:
-        """Return whether `testify` or `audit_head` could convict anyone."""
+        """Return whether an audit or `testify` could convict anyone."""
         if np.isnan(head_kw):
             return False
-        moved = np.abs(self._gap_with(s, head_kw, s.values) - self._gap_then[s.rows])
+        gap = self._gap_with(s, head_kw, s.values)
+        if gap < -_EXCESS * head_kw:
+            return True
+        moved = np.abs(gap - self._gap_then[s.rows])
         limit = (1 - _MATCH) * _SIGMAS * self._variance**0.5
         return self._agreements < _AGREEMENTS or bool(np.count_nonzero(moved > limit))
 
     def _gap_with(self, s: Suspects, head_kw: float, values: NDArray) -> float:
         return float(
-            head_kw - self._sign @ s.everyone.kept - self._sign[s.rows] @ (values - s.past.kept)
+            head_kw - self._weight @ s.everyone.kept - self._weight[s.rows] @ (values - s.past.kept)
         )
 
     def audit_head(self, s: Suspects, head_kw: float, verdict: NDArray) -> None:
         """Convict a head meter that is far from the customers' sum and has never agreed with it."""
-        own = (self._sign[s.rows] != 0) & (verdict == TRUSTED)
+        own = (self._weight[s.rows] != 0) & (verdict == TRUSTED)
         read, latest = s.everyone.trusted > 0, s.everyone.kept.copy()
         read[s.rows[own]], latest[s.rows[own]] = True, s.values[own]
-        drawn, share = self._sign * latest, self._share @ read
+        drawn, share = self._weight * latest, self._share @ read
         # Old readings, or exports that cancel the demand, make the sum a poor guide.
         if share < 0.5 or drawn.sum() <= 0.7 * np.abs(drawn).sum():
             return
@@ -78,12 +86,27 @@ class HeadBalance:
             elif 0 < ratio < 0.17 or ratio > 6:
                 verdict[head] = TOO_LARGE if ratio > 1 else TOO_SMALL
 
+    def audit_customers(self, s: Suspects, head_kw: float, verdict: NDArray) -> None:
+        """When all are read and draw more than is delivered, convict one whose tenth would fit."""
+        own = (self._weight[s.rows] != 0) & (verdict == TRUSTED)
+        drawn = self._weight[s.rows] * s.values * own
+        excess = drawn.sum() - head_kw
+        if self._share[s.rows] @ own < 0.99 or excess < _EXCESS * head_kw or head_kw <= 0:
+            return
+        misfit = np.abs(0.9 * drawn - excess)
+        fits = (misfit < _MATCH * excess) & (s.values > s.kinds.rating[s.rows])
+        fits &= (s.past.trusted == 0) | (
+            s.values < 2 * s.past.peak
+        )  # else it is a step, to testify on
+        if np.count_nonzero(fits) == 1 and not verdict[self._is_head[s.rows]].any():
+            verdict[fits] = TOO_LARGE
+
     def testify(self, s: Suspects, head_kw: float, verdict: NDArray) -> None:
         """Acquit the large steps that the head saw too, and convict the slips that it did not."""
         if self._steps < _FEWEST_STEPS or verdict[self._is_head[s.rows]].any():
             return
-        sign, kept, before = self._sign[s.rows], s.past.kept, s.past.verdict.astype(int)
-        step = sign * (s.values - kept)
+        weight, kept, before = self._weight[s.rows], s.past.kept, s.past.verdict.astype(int)
+        step = weight * (s.values - kept)
         absent = before != TRUSTED
         gap = self._gap_with(s, head_kw, np.where(absent, kept, s.values)) - step * absent
         unseen = self._gap_then[s.rows] - gap  # how much of its step the head did not see
@@ -98,21 +121,16 @@ class HeadBalance:
         )
         begins = clear & ~absent & (np.abs(unseen - step) < _MATCH * np.abs(step))
         verdict[begins & (verdict == TRUSTED)] = looks[begins & (verdict == TRUSTED)]
-        # The head's account of the load is still nearer to the reading with the slip undone.
-        implied = s.values - sign * unseen
-        goes_on = np.select(
-            [before == TOO_LARGE, before == TOO_SMALL, before == REVERSED],
-            [s.size > 3 * np.abs(implied), 3 * s.size < np.abs(implied), s.values * implied < 0],
-            False,
-        )
-        goes_on &= (verdict == TRUSTED) & (sign != 0) & (np.abs(unseen) > limit / 2)
+        implied = s.values - unseen / np.where(weight == 0, 1, weight)
+        goes_on = _goes_on(s, np.where(np.abs(unseen) > limit / 2, implied, np.nan))
+        goes_on &= (verdict == TRUSTED) & (weight != 0)
         verdict[goes_on] = before[goes_on]
 
     def note(self, s: Suspects, head_kw: float, trusted: NDArray) -> None:
         """Take in the step, before the sensors' records do."""
         if not self._heads:
             return
-        own = s.rows[trusted & (self._sign[s.rows] != 0)]
+        own = s.rows[trusted & (self._weight[s.rows] != 0)]
         if np.isnan(head_kw) or np.count_nonzero(self._is_head[s.rows] & ~trusted):
             self._gap_then[own] = np.nan
             return
@@ -126,3 +144,16 @@ class HeadBalance:
                 square = min(square, 25 * self._variance + 1e-12)
             self._variance += (square - self._variance) / min(self._steps, _MEMORY_STEPS)
         self._gap_then[own] = gap
+
+
+def _goes_on(s: Suspects, implied: NDArray) -> NDArray:
+    """Return whose fault still shows: by the head's account of the load, else by the forecast."""
+    told = np.isfinite(implied)
+    size = np.where(told, np.abs(implied), s.usual)
+    in_use = told | (np.abs(s.expected) > 0.05 * s.mean)
+    return (
+        s.was(TOO_LARGE) & (s.size > np.where(told, 3, 5) * size)
+        | s.was(TOO_SMALL) & (3 * s.size < size) & in_use
+        | s.was(ZERO) & (s.values == 0) & in_use
+        | s.was(REVERSED) & (s.values * implied < 0)
+    )

@@ -1,5 +1,7 @@
 """Which readings to distrust: keeps each sensor's record, and applies the rules in order."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,10 @@ from dsse_lib.readings.sensors import Sensors
 __all__ = ["REASONS", "SETTING", "TRUSTED", "Screen"]
 
 _OUTLIER_PU, _OUTLIER_SIGMAS = 0.03, 6.0
+_WITNESS_SIGMAS = 3.0
 _DEGREES = 180 / np.pi
+
+Effect = Callable[[NDArray], NDArray]
 
 
 class Screen:
@@ -30,20 +35,23 @@ class Screen:
         new = Past.blank(len(sensors.keys) - self._record.shape[1])
         self._record = np.hstack([self._record, new])
 
-    def judge(self, batch: Batch, expected: NDArray, std: NDArray) -> NDArray:
-        """Return each reading's index in REASONS, given its predicted value and deviation (m,)."""
+    def judge(self, batch: Batch, expected: NDArray, std: NDArray, effect: Effect) -> NDArray:
+        """Return each reading's index in REASONS, given its predicted value and deviation (m,).
+
+        `effect(chosen)` is how far all m would move if the chosen loads' readings were true.
+        """
         record = self._record[:, batch.rows]
         s = Suspects(batch, expected, std, self._kinds, Past(*record), Past(*self._record))
         head_kw = self._balance.head_kw(s)
         verdict = np.zeros(len(batch.rows), int)
         if _needs_a_look(s) or self._balance.is_upset(s, head_kw):
-            verdict = self._convict(s, head_kw)
+            verdict = self._convict(s, head_kw, effect)
         self._balance.note(s, head_kw, verdict == TRUSTED)
         _remember(s, verdict)
         self._record[:, batch.rows] = record
         return verdict
 
-    def _convict(self, s: Suspects, head_kw: float) -> NDArray:
+    def _convict(self, s: Suspects, head_kw: float, effect: Effect) -> NDArray:
         """Apply the rules. A later one overrules an earlier one."""
         verdict = np.zeros(len(s.rows), int)
         verdict[rules.is_stuck(s)] = rules.STUCK
@@ -51,10 +59,12 @@ class Screen:
         verdict[rules.is_too_small(s)] = rules.TOO_SMALL
         verdict[rules.is_too_large(s)] = rules.TOO_LARGE
         verdict[rules.is_reversed(s)] = rules.REVERSED
-        verdict[rules.is_absurd(s)] = rules.TOO_LARGE
         impossible = rules.is_impossible_voltage(s)
+        _acquit_witnessed(s, verdict, effect, ~impossible)
+        verdict[rules.is_absurd(s) | rules.is_impossible_angle(s)] = rules.TOO_LARGE
         if not np.isnan(head_kw):
             self._balance.audit_head(s, head_kw, verdict)
+            self._balance.audit_customers(s, head_kw, verdict)
             self._balance.testify(s, head_kw, verdict)
         verdict[rules.shares_slip(s, impossible)] = rules.SAME_METER
         verdict[impossible] = rules.VOLTAGE
@@ -97,8 +107,27 @@ def _needs_a_look(s: Suspects) -> bool:
     doubtful = (past.verdict != TRUSTED) | (s.values == past.last) | (s.values == 0) | ~s.is_known
     doubtful |= s.is_active & ((s.values < 0.004 * s.mean) | (s.expected < 0) & (past.signed < 0))
     doubtful |= s.is_large_miss & (s.miss > 3 * s.std) & s.kinds.is_flow[s.rows]
+    doubtful |= rules.is_impossible_angle(s)
     limit = rules.IMPOSSIBLE_MISS_PU * sensors.size[s.rows]
     return bool(np.count_nonzero(doubtful | sensors.is_voltage[s.rows] & (s.miss > limit)))
+
+
+def _acquit_witnessed(s: Suspects, verdict: NDArray, effect: Effect, possible: NDArray) -> None:
+    """Trust a load's step after all if the voltages and line flows moved as it would move them."""
+    accused = (verdict != TRUSTED) & (verdict != rules.STUCK) & s.kinds.is_own[s.rows]
+    accused &= s.was(TRUSTED) & s.is_known
+    witness = possible & (verdict == TRUSTED) & ~s.kinds.sensors.is_direct[s.rows]
+    if not (accused.any() and witness.any()):
+        return
+    bus, noise = s.kinds.bus[s.rows], s.batch.sigmas[witness] ** 2
+    # What the loads leave uncertain is largely the same at all meters: it does not average out.
+    variance = noise + np.count_nonzero(witness) * np.maximum(s.std[witness] ** 2 - noise, 0)
+    for place in set(bus[accused].tolist()):
+        moved = effect((bus == place) & s.on_meter_with(accused))[witness]
+        strength = moved**2 @ (1 / variance)
+        seen = (moved * (s.values - s.expected)[witness]) @ (1 / variance)
+        if strength > _WITNESS_SIGMAS**2 and 0.6 * strength < seen < 2.5 * strength:
+            verdict[accused & (bus == place)] = TRUSTED
 
 
 def _remember(s: Suspects, verdict: NDArray) -> None:

@@ -34,6 +34,8 @@ class Kinds(Shared):
         self.rating = sensors.size * np.where(self.is_own, 1, 10)
         one_phase = np.array([key[1] != "" for key in sensors.keys], bool)
         self.rating[self.is_head & one_phase] /= len(sensors.feeder.source.nodes)
+        typical = np.median(sensors.size[self.is_customer]) if self.is_customer.any() else 0.0
+        self.capacity = np.maximum(self.rating, typical * (self.is_p | self.is_q))
         nominal = sensors.feeder.nominal_kva
         self.filed_sign = np.sign(sensors.direct @ np.concatenate([nominal.real, nominal.imag]))
         self.bus = np.unique([place.bus for place in sensors.locations], return_inverse=True)[1]
@@ -104,6 +106,13 @@ class Suspects:
         latest = self.everyone.last.copy()
         latest[self.rows] = self.values
         return np.where(self.kinds.is_customer, latest, np.nan)
+
+    @cached_property
+    def loading(self) -> float:
+        """The median share of their ratings that the customers use: the file may be far off."""
+        read = np.isfinite(self.latest)
+        shares = np.abs(self.latest[read]) / self.kinds.rating[read]
+        return float(np.median(shares)) if len(shares) >= FEWEST_READINGS else 0.3
 
     def was(self, verdict: int) -> NDArray:
         """Return whose last reading had this verdict."""

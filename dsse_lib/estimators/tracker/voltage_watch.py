@@ -10,6 +10,7 @@ from dsse_lib.readings.locating import Key
 # Slack and alarm level, in standard deviations, for a step and for a drift. Each raises a false
 # alarm about once in a million steps.
 _TESTS = ((1.0, 6.5), (0.4, 16.0))
+_RESTLESS_STEPS = 60  # two alarms this close mean that the source wanders
 _MEMORY_STEPS = 20
 _LASTING_PU = 0.002  # a third of a regulator's usual step
 _LOCAL_SIGMAS = 4.0
@@ -26,6 +27,8 @@ class SourceWatch:
             (sign, slack, patience * level) for slack, level in _TESTS for sign in (1, -1)
         ]
         self._sums = [0.0] * len(self._tests)
+        self._calm_steps = _RESTLESS_STEPS
+        self._drift = 0.0  # variance per step, of a source that keeps raising the alarm
 
     def shift(self, innovation: NDArray, variance: NDArray, noise: NDArray) -> tuple[float, float]:
         """Return the variance to add to the source and the surprise in it, or zeros.
@@ -37,13 +40,19 @@ class SourceWatch:
         # What the loads leave uncertain is largely the same at all meters: it does not average out.
         uncertain = float((variance + noise * weight / total) @ weight) / total
         surprise = float(innovation @ weight) / total / uncertain**0.5
+        self._calm_steps += 1
         for k, (sign, slack, level) in enumerate(self._tests):
             self._sums[k] = max(self._sums[k] + sign * surprise - slack, 0.0)
             if self._sums[k] > level:
                 self._sums = [0.0] * len(self._tests)
                 size = max(surprise**2, 4.0) if slack == _TESTS[0][0] else 1.0
+                if self._calm_steps < _RESTLESS_STEPS:
+                    moved = min(surprise**2, 9.0) * uncertain
+                    self._drift = max(self._drift, 2 * moved / max(self._calm_steps, 10))
+                self._calm_steps = 0
                 return size * uncertain, min(4 * size, 25.0)
-        return 0.0, 0.0
+        self._drift *= (1 - 1 / _RESTLESS_STEPS) * (self._calm_steps < 4 * _RESTLESS_STEPS)
+        return self._drift, 0.0
 
 
 class Alarm(NamedTuple):

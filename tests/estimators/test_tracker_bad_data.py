@@ -1,0 +1,252 @@
+"""Bad readings are flagged and do no harm; real events, which can look the same, are followed."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dsse_lib as dsse
+from dsse_lib.errors import InputError
+from dsse_lib.estimators.tracker import head_balance, screening
+from dsse_lib.reporting.metrics import rmse
+from dsse_lib.simulation import meters
+from dsse_lib.simulation.chain import chain_feeder
+from dsse_lib.simulation.faults import FAULTS, NOISES, corrupt, random_reports, with_noise
+from dsse_lib.simulation.scenarios import Scenario, make_scenario
+
+STEPS, ONSET = 48, 24
+P, PQ, PQV = ("p_kw",), ("p_kw", "q_kvar"), ("p_kw", "q_kvar", "vm_pu")
+KEY = ["time", "element", "phase", "quantity"]
+REASON = {
+    "zero": "zero",
+    "tenfold": "too large",
+    "thousandfold": "too large",
+    "tenth": "too small",
+    "thousandth": "too small",
+    "reversed": "reversed",
+    "stuck": "stuck",
+}
+
+
+@cache
+def truth_of(name, step_minutes=1, pv_share=0.0, steps=STEPS):
+    """Return a morning's minutes, or whole days of hours. "homes" is eight houses on a cable."""
+    if name == "homes":
+        feeder = chain_feeder([0.1] * 8, [1 + 0.2j] * 8)
+    elif name == "town":
+        feeder = chain_feeder([0.003 + 0.003j] * 6, np.array([3, 2, 4, 2, 3, 6]) * (100 + 30j))
+    else:
+        feeder = dsse.load_feeder(name)
+    whole = make_scenario(
+        feeder, "households", 0, days=2, step_minutes=step_minutes, pv_share=pv_share
+    )
+    part = slice(600, 600 + steps) if step_minutes == 1 else slice(steps)
+    return Scenario(feeder, whole.times[part], 0.6 * whole.demand_kva[part])
+
+
+def read(truth, quantities=PQV, head=False, share=1.0):
+    feeder, steps = truth.feeder, len(truth.times)
+    elements = meters.metered_elements(feeder)
+    schedule = meters.smart_meters(feeder, meters.polling(len(elements), steps, share), quantities)
+    if head:
+        schedule += meters.head_meter(feeder, steps)
+    table = meters.simulate_readings(truth, schedule)
+    return table[table["quantity"].isin(quantities)].reset_index(drop=True)
+
+
+def last_load(truth):
+    return truth.feeder.injections["element"].iloc[-1]
+
+
+def reasons(estimate, readings):
+    """Return the reason given for each row of the table."""
+    return readings[KEY].merge(estimate.predictions, on=KEY)["reason"]
+
+
+def error_pu(estimate, truth):
+    return rmse(estimate.vm_pu[ONSET:], np.abs(truth.voltage_pu[ONSET:]))
+
+
+def assert_screened(truth, clean, fault, where, reason=""):
+    """The faulty rows are flagged, others are not, and it is as if they had been left out."""
+    estimate = dsse.estimate(truth.feeder, corrupt(clean, fault, where))
+    given = reasons(estimate, clean)
+    assert given[where].str.contains(reason or REASON[fault]).mean() >= 0.9
+    assert (given[~where] != "").mean() < 0.005
+    assert np.isfinite(estimate.flagged[["expected"]]).all(axis=None)
+    left_out = dsse.estimate(truth.feeder, clean[~where])
+    assert error_pu(estimate, truth) < 1.2 * error_pu(left_out, truth) + 1e-5
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("at_head", [False, True])
+@pytest.mark.parametrize(("quantities", "step_minutes"), [(P, 60), (PQ, 1)])
+def test_a_meter_that_fails_mid_run(fault, at_head, quantities, step_minutes):
+    truth = truth_of("town", step_minutes)
+    clean = read(truth, quantities, head=True)
+    where = clean["element"] == ("source" if at_head else last_load(truth))
+    onset = ONSET + 10 * (step_minutes == 60)  # by day: at night a tenth of little is lost
+    assert_screened(truth, clean, fault, where & (clean["time"] >= truth.times[onset]))
+
+
+@pytest.mark.parametrize("at_head", [False, True])
+@pytest.mark.parametrize("fault", ["tenfold", "thousandfold", "thousandth", "reversed", "stuck"])
+def test_a_meter_that_was_never_right(fault, at_head):
+    truth = truth_of("town")
+    clean = read(truth, P, head=True)
+    where = clean["element"] == ("source" if at_head else last_load(truth))
+    if fault == "stuck":
+        where &= clean["time"] > truth.times[0]  # the first value is a sound one
+    assert_screened(truth, clean, fault, where)
+
+
+@pytest.mark.parametrize("fault", ["zero", "tenfold", "thousandth", "reversed"])
+def test_a_whole_report_is_distrusted_with_its_voltage(fault):
+    truth = truth_of("homes")
+    clean = read(truth)
+    assert_screened(truth, clean, fault, random_reports(clean, 0.04), reason=".")
+
+
+@pytest.mark.parametrize("fault", ["zero", "tenfold", "thousandfold", "reversed", "stuck"])
+def test_a_faulty_phasor_angle(fault):
+    truth = truth_of("ieee13")
+    keys = [(f"bus.{b}", p, q) for b in ("632", "675") for p in "abc" for q in ("vm_pu", "va_deg")]
+    clean = meters.simulate_readings(truth, meters.every_step(keys, STEPS), noise_percent=0.1)
+    where = (clean["element"] == "bus.675") & (clean["quantity"] == "va_deg")
+    assert_screened(truth, clean, fault, where & (clean["time"] >= truth.times[ONSET]), reason=".")
+
+
+def test_the_band_of_a_flagged_voltage_does_not_grow_with_the_bad_value():
+    truth = truth_of("homes")
+    clean = read(truth).assign(sigma=np.nan)
+    where = clean.index == clean.index[clean["quantity"] == "vm_pu"][-1]
+    bad = dsse.estimate(truth.feeder, corrupt(clean, "tenfold", where)).flagged
+    sound = clean[where][KEY].merge(dsse.estimate(truth.feeder, clean).predictions)
+    np.testing.assert_allclose(bad["expected_std"], sound["expected_std"], rtol=0.05)
+
+
+def assert_followed(truth, new_kva, quantities, head):
+    demand_kva = truth.demand_kva.copy()
+    demand_kva[ONSET:, -1] = new_kva[ONSET:]
+    changed = replace(truth, demand_kva=demand_kva)
+    estimate = dsse.estimate(truth.feeder, read(changed, quantities, head))
+    assert estimate.flagged.empty
+    step_kw = np.abs((demand_kva - truth.demand_kva).real[ONSET:]).max()
+    assert np.abs((estimate.demand_kva - demand_kva).real[ONSET:, -1]).max() < 0.05 * step_kw
+
+
+@pytest.mark.parametrize("added_kw", [7, 11, -4])
+@pytest.mark.parametrize(("quantities", "head"), [(P, False), (P, True), (PQV, False)])
+def test_a_car_or_rooftop_pv_is_followed(added_kw, quantities, head):
+    truth = truth_of("homes")
+    assert_followed(truth, truth.demand_kva[:, -1] + added_kw, quantities, head)
+
+
+@pytest.mark.parametrize(
+    ("factor", "quantities", "head"),
+    [(0.05, P, False), (4, P, False), (0, P, True), (10, P, True), (10, PQV, False)],
+)
+def test_a_large_load_that_switches_is_followed(factor, quantities, head):
+    truth = truth_of("town")
+    assert_followed(truth, factor * truth.demand_kva[:, -1], quantities, head)
+
+
+def test_the_head_meter_tells_a_slip_from_a_car():
+    truth = truth_of("homes")
+    clean = read(truth, P, head=True)
+    where = (clean["element"] == last_load(truth)) & (clean["time"] >= truth.times[ONSET])
+    assert clean["value"][where].max() < 2.5  # tenfold, it is no more than an appliance
+    assert_screened(truth, clean, "tenfold", where)
+
+
+@pytest.mark.parametrize("quantities", [P, PQV])
+@pytest.mark.parametrize(
+    ("name", "step_minutes", "pv_share"),
+    [("homes", 1, 0.0), ("homes", 60, 3.0), ("homes", 1, 3.0), ("town", 60, 1.0)],
+)
+def test_clean_readings_raise_no_flag(name, step_minutes, pv_share, quantities):
+    truth = truth_of(name, step_minutes, pv_share)
+    assert dsse.estimate(truth.feeder, read(truth, quantities, head=True)).flagged.empty
+
+
+def test_rounded_readings_are_not_stuck():
+    truth = truth_of("homes")
+    rounded = read(truth).round({"value": 2}).assign(sigma=0.005)
+    flagged = dsse.estimate(truth.feeder, rounded).flagged
+    assert len(flagged) < 0.01 * len(rounded)
+
+
+def readings_with_taps(truth, taps):
+    """Return readings of a feeder whose taps move, unreported, a third of the way through."""
+    ratios = {
+        (name, "tap"): truth.feeder.branches[truth.feeder.branch_index[name]].tap + change
+        for name, change in taps.items()
+    }
+    moved = replace(truth, feeder=truth.feeder.with_settings(ratios))
+    before, after = read(truth, share=0.5), read(moved, share=0.5)
+    return pd.concat([before[(early := before["time"] < truth.times[40])], after[~early]]), moved
+
+
+@pytest.mark.parametrize(
+    "taps",
+    [
+        {f"transformer.reg{k}": 0.00625 for k in (1, 2, 3)},
+        {"transformer.reg2": -0.00625},
+        {"transformer.xfm1": 0.025},
+        {},
+    ],
+)
+def test_an_unreported_tap_is_reported_as_such(taps):
+    readings, moved = readings_with_taps(truth_of("ieee13", steps=120), taps)
+    flagged = dsse.estimate(
+        moved.feeder if not taps else truth_of("ieee13").feeder, readings
+    ).flagged
+    assert flagged["reason"].str.contains("tap or model error").all()
+    assert (1 <= len(flagged) <= 3) if taps else flagged.empty
+    assert (flagged["time"] >= moved.times[40]).all()
+
+
+def test_a_moving_source_is_tracked():
+    truth = truth_of("town", steps=120)
+    level = 1 + 0.02 * np.sin(np.arange(120) / 20)
+    clean = read(truth)
+    # Constant powers at a scaled source draw a drop that is smaller by the square of the scale.
+    scaled = Scenario(truth.feeder, truth.times, truth.demand_kva / level[:, None] ** 2)
+    true_pu = np.abs(scaled.voltage_pu) * level[:, None]
+    voltage = clean["quantity"] == "vm_pu"
+    clean.loc[voltage, "value"] = read(scaled)["value"][voltage] * np.repeat(level, 6)
+    estimate = dsse.estimate(truth.feeder, clean)
+    assert rmse(estimate.vm_pu[ONSET:], true_pu[ONSET:]) < 0.002
+    assert estimate.flagged["reason"].str.contains("source voltage has moved").all()
+
+
+@pytest.mark.parametrize("name", ["homes", "town"])
+def test_the_shortcut_for_ordinary_steps_hides_nothing(name, monkeypatch):
+    truth = truth_of(name, steps=150)
+    table = read(truth, head=True)
+    for seed, fault in enumerate(FAULTS):
+        where = random_reports(table, 0.003, seed) & (table["quantity"] != "vm_pu")
+        table = corrupt(table, fault, where)
+    quick = dsse.estimate(truth.feeder, table).flagged
+    monkeypatch.setattr(screening, "_needs_a_look", lambda suspects: True)
+    monkeypatch.setattr(head_balance.HeadBalance, "is_upset", lambda *arguments: True)
+    assert len(quick) > 10
+    pd.testing.assert_frame_equal(quick, dsse.estimate(truth.feeder, table).flagged)
+
+
+def test_a_stuck_sensor_repeats_its_last_sound_value():
+    table = pd.DataFrame({"element": ["a", "b"] * 3, "phase": "", "quantity": "p_kw"})
+    table = table.assign(value=np.arange(1.0, 7), sigma=0.1)
+    stuck = corrupt(table, "stuck", [False, True, False, True, True, False])
+    assert stuck["value"].tolist() == [1, 2, 3, 2, 3, 6]
+    with pytest.raises(InputError, match="tenfold"):
+        corrupt(table, "tenfod", [True] * 6)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_each_noise_has_the_quartiles_of_its_law(noise):
+    draws = with_noise(pd.DataFrame({"value": np.zeros(40_000)}), 2.0, noise)["value"]
+    quartile = {"normal": 0.6745, "uniform": 3**0.5 / 2, "heavy-tailed": 0.7649 / 3**0.5}[noise]
+    assert draws.abs().median() == pytest.approx(2 * quartile, rel=0.03)
