@@ -21,7 +21,7 @@ class Reduction:
         # The map is minus the Schur complement of `matrix` in this one, whatever goes first.
         bordered = sparse.block_array([[matrix, drive], [incidence, None]], format="csr")
         n, rng = matrix.shape[0], np.random.default_rng(0)
-        while (gone := _unconnected_pivots(bordered, n, rng)).sum() > 0.02 * n:
+        while (gone := unconnected_pivots(bordered, n, rng)).sum() > 0.02 * n:
             pivots = sparse.diags_array(1 / bordered.diagonal()[gone])
             kept_rows = bordered[~gone]
             bordered = kept_rows[:, ~gone] - kept_rows[:, gone] @ (
@@ -42,7 +42,7 @@ class Reduction:
         return drop.T
 
 
-def _unconnected_pivots(bordered: sparse.csr_array, n: int, rng: np.random.Generator) -> NDArray:
+def unconnected_pivots(bordered: sparse.csr_array, n: int, rng: np.random.Generator) -> NDArray:
     """Mark, among the first n rows, some with few neighbours and none of them marked too."""
     graph = (abs(bordered) + abs(bordered.T)).tocsr()
     neighbours = np.diff(graph.indptr) - 1

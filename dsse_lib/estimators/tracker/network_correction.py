@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dsse_lib.estimators.gaussian import whitener
-from dsse_lib.estimators.tracker.dynamics import Noise, X
+from dsse_lib.estimators.tracker.dynamics import Noise
 from dsse_lib.estimators.tracker.layout import Shared
 from dsse_lib.estimators.tracker.physics import Slopes
 
-_MIXES, _DRAWS, _FEW_DRAWS = X.get("mixes", 20), X.get("draws", 40), 4
+_MIXES, _DRAWS, _FEW_DRAWS = 20, 40, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class Correction(Shared):
         """Return the variances of |v| (N,), from random draws, and of x (2L,), exactly."""
         draws = self.spread.draw(_DRAWS, rng)
         seen = self.jacobian @ draws + rng.standard_normal((len(self.jacobian), _DRAWS))
-        moved = slopes.magnitudes(slopes.voltages(draws - self.explained @ (self.whiten @ seen)))
+        moved = slopes.magnitudes(draws - self.explained @ (self.whiten @ seen))
         to_x = slopes.point.layout.to_x
         of_power = self.spread.variance_of(to_x) - ((to_x @ self.explained) ** 2).sum(axis=1)
         return np.einsum("nj,nj->n", moved, moved) / _DRAWS, np.maximum(of_power, 0)

@@ -1,4 +1,4 @@
-"""The AC power flow as the tracker uses it: solved at each estimate, differentiated now and then."""
+"""The AC power flow for the tracker: solved at each estimate, differentiated now and then."""
 
 from copy import copy
 
@@ -49,20 +49,35 @@ class Point(Shared):
         return point
 
 
+def _on_parts(by_voltage: sparse.sparray) -> sparse.csr_array:
+    """Return the real (m, 2N) matrix that takes interleaved (re, im) to `Re(by_voltage @ v)`."""
+    rows = sparse.csr_array(by_voltage, dtype=complex)
+    columns = (2 * rows.indices[:, None] + np.arange(2)).ravel()
+    entries = (rows.data.conj().view(float), columns, 2 * rows.indptr)
+    return sparse.csr_array(entries, shape=(rows.shape[0], 2 * rows.shape[1]))
+
+
 class Slopes(Shared):
     """Derivatives with respect to the channels at one point, applied by sparse solves."""
 
+    _many_solves = True
+
     def __init__(self, point: Point) -> None:
         self.point = point
-        self._sensitivity = Sensitivity(point.sensors.feeder, point.voltage_pu, point.demand_kva)
+        self._sensitivity = Sensitivity(
+            point.sensors.feeder, point.voltage_pu, point.demand_kva, self._many_solves
+        )
         by_scale = self._sensitivity.by_source * np.exp(1j * point.channels[-1])
-        self._by_source = np.column_stack([by_scale, 1j * point.voltage_pu])
-        self._toward = np.exp(-1j * np.angle(point.voltage_pu))[:, None]
+        self._by_source = np.array([by_scale, 1j * point.voltage_pu]).view(float).T  # (2N, 2)
+        self._toward = _on_parts(sparse.diags_array(np.exp(-1j * np.angle(point.voltage_pu))))
+        self._magnitude_by_source = self._toward @ self._by_source
         self._bind(point.sensors)
 
     def _bind(self, sensors: Sensors) -> None:
         self.sensors, point = sensors, self.point
-        self._by_voltage, by_power = sensors.gradients(point.voltage_pu, point.demand_kva)
+        by_voltage, by_power = sensors.gradients(point.voltage_pu, point.demand_kva)
+        self._by_parts = _on_parts(by_voltage)
+        self._reading_by_source = self._by_parts @ self._by_source
         self.by_channel: sparse.csr_array = (by_power @ point.layout.to_x).tocsr()
 
     def seen_by(self, sensors: Sensors) -> "Slopes":
@@ -78,46 +93,51 @@ class Slopes(Shared):
         moved = point.voltage_pu - self.point.voltage_pu
         return bool(np.vdot(moved, moved).real > len(moved) * _DRIFT_PU**2)
 
-    def voltages(self, changes: NDArray) -> NDArray:
-        """Return the complex voltage changes (N, k) for k changes of the channels, (C, k)."""
-        moved = self._sensitivity.apply(self.point.layout.to_x @ changes)
-        return moved + self._by_source @ changes[-2:]
+    def _parts(self, changes: NDArray) -> NDArray:
+        """Return how the loads' share of changes (C, k) moves the voltages' parts, (2N, k)."""
+        return self._sensitivity.apply_parts(self.point.layout.to_x @ changes)
 
-    def magnitudes(self, voltage_changes: NDArray) -> NDArray:
-        """Return the changes (N, k) in |v| that go with complex voltage changes."""
-        return (self._toward * voltage_changes).real
+    def magnitudes(self, changes: NDArray) -> NDArray:
+        """Return the changes (N, k) in |v| for k changes of the channels, (C, k)."""
+        moved = self._toward @ self._parts(changes)
+        moved += self._magnitude_by_source @ changes[-2:]
+        return moved
 
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """Return `H[rows] @ changes`, (m, k), with one solve for each of the k changes."""
         moved = self.by_channel[rows] @ changes
         if self.sensors.is_direct[rows].all():
             return moved
-        return moved + (self._by_voltage[rows] @ self.voltages(changes)).real
+        moved += self._by_parts[rows] @ self._parts(changes)
+        return moved + self._reading_by_source[rows] @ changes[-2:]
 
     def combined(self, rows: NDArray, mixes: NDArray) -> NDArray:
         """Return `mixes @ H[rows]`, (k, C), with one solve for each of the k mixes."""
         if not len(mixes):
             return np.zeros((0, self.point.layout.n_channels))
-        by_voltage = mixes @ self._by_voltage[rows]
-        slopes = self._sensitivity.adjoint(by_voltage) @ self.point.layout.to_x
-        slopes[:, -2:] += (by_voltage @ self._by_source).real
-        return slopes + mixes @ self.by_channel[rows]
+        by_power = self._sensitivity.adjoint_parts(self._by_parts[rows].T @ mixes.T)
+        slopes = self.point.layout.to_x.T @ by_power + self.by_channel[rows].T @ mixes.T
+        slopes[-2:] += (mixes @ self._reading_by_source[rows]).T
+        return slopes.T
 
 
 class DenseSlopes(Slopes):
     """The same, written out: `jacobian` is H (M, C), and `of_magnitude` (N, C) is that of |v|."""
 
+    _many_solves = False
+
     def __init__(self, point: Point) -> None:
-        self._of_voltage: NDArray | None = None
+        self._of_parts: NDArray | None = None
         super().__init__(point)
         del self._sensitivity  # its factors can be neither pickled nor needed again
 
     def _bind(self, sensors: Sensors) -> None:
         super()._bind(sensors)
-        if self._of_voltage is None:
-            self._of_voltage = self.voltages(np.eye(self.point.layout.n_channels))
-            self.of_magnitude = np.asfortranarray(self.magnitudes(self._of_voltage), np.float32)
-        self.jacobian = (self._by_voltage @ self._of_voltage).real + self.by_channel.toarray()
+        if self._of_parts is None:
+            self._of_parts = np.ascontiguousarray(self._parts(np.eye(self.point.layout.n_channels)))
+            self._of_parts[:, -2:] += self._by_source
+            self.of_magnitude = np.asfortranarray(self._toward @ self._of_parts, np.float32)
+        self.jacobian = self._by_parts @ self._of_parts + self.by_channel.toarray()
 
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """Return `H[rows] @ changes`, (m, k)."""

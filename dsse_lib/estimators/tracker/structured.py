@@ -17,12 +17,12 @@ from scipy.sparse.csgraph import connected_components
 
 from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.tracker.batch import Windows
-from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise, X
+from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
 from dsse_lib.estimators.tracker.layout import Shared
 from dsse_lib.estimators.tracker.network_correction import Correction, NetworkLook, Spread
 from dsse_lib.estimators.tracker.physics import Slopes
 
-_RANK = X.get("rank", 24)
+_RANK = 24  # shared directions that are kept
 _WIDTH = 2 * N_PARTS
 
 
@@ -129,7 +129,7 @@ class StructuredBelief:
         self.factor = np.hstack([self.factor, _by_unit(columns)])
 
     def _truncate(self, noise: Noise) -> None:
-        """Keep the directions that most exceed the units' own variance; the blocks take the rest."""
+        """Keep the directions that most exceed the units' own variance; blocks take the rest."""
         own = noise.blocks[:-1].sum(axis=0).diagonal(axis1=1, axis2=2)
         weight = np.tile((own + 1e-6 * own.mean()) ** -0.5, N_PARTS).reshape(-1, 1)
         weighted = self.factor * weight
