@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.errors import InputError, check_count, did_you_mean
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
@@ -82,8 +82,8 @@ def make_case(
             f"There is no set-up {name!r}.{did_you_mean(name, NAMES)} "
             f"Choose one of {', '.join(NAMES)}."
         )
-    if not all(isinstance(count, int) and count > 0 for count in (history, steps)):
-        raise InputError(f"history is {history!r} and steps {steps!r}. Give whole numbers above 0.")
+    check_count("history", history, 1)
+    check_count("steps", steps, 1)
     whole = _set_up(name, history, steps, seed, profile_file)
     first, later = whole.training_steps, len(whole.truth.times) - whole.training_steps
     if history > first or steps > later:

@@ -58,8 +58,8 @@ def test_the_change_covariance_is_per_minute():
     ("arguments", "message"),
     [
         (("dobe", 5, 5), "dobbe"),
-        (("base", 0, 5), "whole numbers"),
-        (("base", 5, 2.5), "whole numbers"),
+        (("base", 0, 5), "whole number"),
+        (("base", 5, 2.5), "whole number"),
         (("33 buses", 5, 600), "540 after them"),
     ],
 )
