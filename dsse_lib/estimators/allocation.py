@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError
 from dsse_lib.estimators.result import Estimate, chunk_steps
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.stream import Stream
@@ -32,8 +32,7 @@ def _states(stream: Stream) -> Iterator[tuple[Feeder, NDArray, NDArray]]:
     voltage_pu = None
 
     def solve(feeder: Feeder, powers: NDArray) -> tuple[NDArray, NDArray]:
-        demand_kva = powers[: len(powers) // 2] + 1j * powers[len(powers) // 2 :]
-        demand_kva *= feeder.supplied
+        demand_kva = as_kva(powers) * feeder.supplied
         try:
             return solver_of(feeder).solve(demand_kva[None], voltage_pu), demand_kva
         except ConvergenceError:

@@ -194,12 +194,28 @@ def test_converges_on_constant_loads_read_without_noise(method, sigma, step):
     assert result.flagged.empty
 
 
+@pytest.mark.parametrize(("swing", "every"), [(0.0, 1), (0.2, 3)])
+def test_steps_and_smooth_swings_without_noise_are_followed(swing, every):
+    """Changes that are all zero, or all alike, leave the model of co-movement nothing to hold."""
+    rng, factors = np.random.default_rng(2), np.full((220, 16), 0.8)
+    factors[40:] += rng.uniform(-0.3, 0.3, 16)
+    factors[70:, :8] += 0.1
+    factors[:, :10] += swing * np.sin(np.arange(220) / 20)[:, None] * rng.choice([-1, 1], 10)
+    truth = scenario(chain(16), factors)
+    table = read(truth, own_keys(chain(16)), every, sigma=0.0).drop(columns="sigma")
+    result = estimate(chain(16), table)
+    assert_sound(result)
+    # Among loads that move, the other six meters cannot be told from stuck ones.
+    assert np.abs(result.demand_kva - truth.demand_kva)[-50:, :10].max() < 1.5  # 3 % of a load
+
+
 @both
 def test_exact_readings_that_disagree_are_met_halfway(method):
-    table = rows(TIMES.repeat(2), "load.1", "p_kw", [150.0, 152.0] * 60, sigma=0.0)
+    p_kw = 150 + 10 * np.sin(np.arange(60) / 5)
+    table = rows(TIMES.repeat(2), "load.1", "p_kw", np.c_[p_kw - 1, p_kw + 1].ravel(), sigma=0.0)
     result = estimate(chain(), table, method)
     assert_sound(result)
-    assert result.demand_kva[:, 0].real == pytest.approx(151, abs=0.1)
+    assert result.demand_kva[:, 0].real == pytest.approx(p_kw, abs=0.1)
 
 
 @both

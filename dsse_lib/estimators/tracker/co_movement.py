@@ -15,6 +15,7 @@ from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence, X
 _FACTORS = X.get("dirs", 14)
 _WORTH_REFINING = (0.25, 0.04)  # with a few principal directions, and with many
 _LEAST_PRIOR = X.get("lfloor", 0.02)  # keeps a factor that explains nothing yet from dying
+_WILD = 10.0  # a loading, in units of its channel's typical change, that no readings can support
 _MOST_SAMPLES = 100
 _DRAWS = X.get("emdraws", 4)
 _MOST_ENTRIES = 1_500_000  # to be visited in one call, over all its iterations
@@ -40,7 +41,8 @@ def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
     start, end = np.take_along_axis(values, before, 0), np.take_along_axis(values, after, 0)
     paths = start + (end - start) * (step - before) / np.maximum(after - before, 1)
     changes = np.nan_to_num(paths[min(lag, 2) :] - paths[: -min(lag, 2)])
-    size = np.sqrt(np.mean(changes**2, axis=0)) + 1e-12
+    # A channel that moved before these samples, and not since, must not be scaled without bound.
+    size = np.maximum(np.sqrt(np.mean(changes**2, axis=0)), 1e-3 * np.nanstd(values, axis=0))
     changes = np.clip(changes / size, -4, 4) / np.sqrt(len(changes))
     _, root, directions = np.linalg.svd(changes, full_matrices=False)
     strength, n_channels = root[:_FACTORS] ** 2, values.shape[1]
@@ -119,6 +121,10 @@ class CoMovement:
         self._own_share = np.full(n_channels, 0.3)
         self.refined, self._worth = False, 0.0
 
+    def is_due(self, lessons: int) -> bool:
+        """Return whether to fit again after so many stretches: often at first, or if it pays."""
+        return lessons < 20 or lessons % (2 if self.refined else 6) == 0
+
     def note_worth(self, evidence: Evidence) -> None:
         """Note how much of the readings' variance the filter has put down to the directions."""
         found = evidence.shared_expected[:, evidence.noise.group >= FOUND].sum()
@@ -128,7 +134,8 @@ class CoMovement:
     def fit(self, values: NDArray, step_min: float) -> None:
         """Learn from own readings (steps, C), NaN where unread."""
         counts = np.isfinite(values).sum(axis=0)
-        known = np.flatnonzero(counts >= 5)
+        has_moved = np.fmax.reduce(values) > np.fmin.reduce(values)
+        known = np.flatnonzero((counts >= 5) & has_moved)
         # Once most meters have fallen silent, what was learned of them is better than a new fit.
         recent = np.isfinite(values[len(values) // 2 :]).any(axis=0)
         if len(known) < 8 or 2 * recent.sum() < self.directions.any(axis=1).sum():
@@ -145,10 +152,18 @@ class CoMovement:
             if self.refined and self.directions.shape == directions.shape:
                 directions = self.directions.copy()
                 loadings = directions[known] / per_hour / size[:, None]
+                loadings /= np.maximum(np.linalg.norm(loadings, axis=1) / _WILD, 1)[:, None]
             iterations = int(np.clip(_MOST_ENTRIES // values.size, 2, _MOST_ITERATIONS))
-            loadings, self._own_share[known] = _refine(
-                values / size, loadings[:, :rank], self._own_share[known], known % 2, iterations
-            )
+            try:
+                loadings, self._own_share[known] = _refine(
+                    values / size, loadings[:, :rank], self._own_share[known], known % 2, iterations
+                )
+                has_diverged = not np.median(np.linalg.norm(loadings, axis=1)) < _WILD
+            except np.linalg.LinAlgError:
+                has_diverged = True
+            if has_diverged:  # as it can on smooth readings without noise; start afresh next time
+                self.refined, self._own_share[known] = False, 0.3
+                return
             # Turned so that, where P and Q move apart, each direction is of one or of the other.
             loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
             if X.get("v"):
