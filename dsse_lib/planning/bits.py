@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dsse_lib.errors import InputError
-from dsse_lib.planning.objective import check_count, checked_sizes
+from dsse_lib.errors import InputError, check_count
+from dsse_lib.planning.objective import checked_sizes
 
 MOST_BITS = 24  # a single-precision number holds no more
 

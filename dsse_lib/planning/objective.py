@@ -115,9 +115,3 @@ def checked_sizes(name: str, values: ArrayLike, length: int) -> NDArray:
             f"{name}[{wrong[0]}] is {sizes[wrong[0]]}. Give finite numbers, zero or more."
         )
     return sizes
-
-
-def check_count(name: str, value: int, least: int) -> None:
-    """Refuse what is not a whole number of at least `least`."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.errors import InputError, check_count, did_you_mean
 from dsse_lib.network.feeder import GROUND, PHASES, Feeder
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.planning.objective import (
-    check_count,
     checked_sizes,
     linearise,
     node_shares,

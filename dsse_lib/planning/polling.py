@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.errors import InputError, check_count, did_you_mean
 from dsse_lib.network.feeder import Feeder
-from dsse_lib.planning.objective import MeterWeights, check_count, checked_sizes
+from dsse_lib.planning.objective import MeterWeights, checked_sizes
 from dsse_lib.readings.locating import Key
 
 _LONGEST_ROUNDS = 4
