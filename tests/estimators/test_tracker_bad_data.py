@@ -50,6 +50,8 @@ def read(truth, quantities=PQV, head=False, share=1.0):
     feeder, steps = truth.feeder, len(truth.times)
     elements = meters.metered_elements(feeder)
     schedule = meters.smart_meters(feeder, meters.polling(len(elements), steps, share), quantities)
+    if feeder.balanced:  # totals, not one phase's third
+        schedule = replace(schedule, keys=[(e, "", q) for e, _, q in schedule.keys])
     if head:
         schedule += meters.head_meter(feeder, steps)
     table = meters.simulate_readings(truth, schedule)
@@ -153,6 +155,14 @@ def test_a_large_load_that_switches_is_followed(factor, quantities, head):
     assert_followed(truth, factor * truth.demand_kva[:, -1], quantities, head)
 
 
+def test_a_tenth_is_a_slip_unless_the_head_saw_it():
+    truth = truth_of("town")
+    assert_followed(truth, 0.1 * truth.demand_kva[:, -1], P, head=True)
+    clean = read(truth, P)
+    where = (clean["element"] == last_load(truth)) & (clean["time"] >= truth.times[ONSET])
+    assert_screened(truth, clean, "tenth", where)
+
+
 def test_the_head_meter_tells_a_slip_from_a_car():
     truth = truth_of("homes")
     clean = read(truth, P, head=True)
@@ -234,6 +244,17 @@ def test_the_shortcut_for_ordinary_steps_hides_nothing(name, monkeypatch):
     monkeypatch.setattr(head_balance.HeadBalance, "is_upset", lambda *arguments: True)
     assert len(quick) > 10
     pd.testing.assert_frame_equal(quick, dsse.estimate(truth.feeder, table).flagged)
+
+
+def test_verdicts_do_not_depend_on_meters_still_to_come():
+    truth = truth_of("town", steps=40)
+    clean = read(truth, P, head=True, share=0.3)
+    table = corrupt(clean, "tenth", random_reports(clean, 0.1))
+    tracker = dsse.Tracker(truth.feeder)
+    streamed = pd.concat(tracker.update(rows).flagged for _, rows in table.groupby("time"))
+    whole = dsse.estimate(truth.feeder, table).flagged
+    assert len(whole)
+    assert streamed[[*KEY, "reason"]].values.tolist() == whole[[*KEY, "reason"]].values.tolist()
 
 
 def test_a_stuck_sensor_repeats_its_last_sound_value():

@@ -35,32 +35,41 @@ _LONGEST_DAYLIGHT_MIN = 20 * 60.0
 
 def is_stuck(s: Suspects) -> NDArray:
     """A run of equal readings that is too long for how often this sensor and its like repeat."""
-    past, kinds, everyone = s.past, s.kinds, s.everyone
+    past, kinds = s.past, s.kinds
     repeated = (s.values == past.last) & (s.values != 0)
     if not repeated.any():
         return repeated
-    moves_now = np.abs(s.values - past.last) > 0
-    if not (moves_now.any() or (everyone.trusted - everyone.repeats - everyone.run > 1).any()):
-        return np.zeros_like(repeated)  # no sensor has ever moved: a study of constant loads
-    # Coarse rounding and held values show in the other sensors of the same quantity.
-    pooled, quantity = np.zeros(len(s.rows)), kinds.sensors.quantity
-    for name in set(quantity[s.rows[repeated]]):
-        alike = (quantity == name) & (everyone.trusted > 0) & (everyone.last != 0)
-        shares = (everyone.repeats + everyone.run)[alike] / everyone.trusted[alike]
-        pooled[quantity[s.rows] == name] = np.median(shares) if len(shares) >= 3 else 1e-9
-    chance = np.maximum((past.repeats + 0.1) / (past.trusted + 1), np.minimum(pooled, 1))
+    of_peers = _repeat_share_of_peers(s, repeated)
+    chance = np.fmax((past.repeats + 0.1) / (past.trusted + 1), of_peers).clip(max=1)
+    # A small steady load can sit for long on one step of a meter that rounds.
+    chance = np.maximum(chance, 0.9 * ((of_peers > 0.02) & _fits_in_digits(s.values, 2)))
     has_moved = past.trusted - past.repeats - past.run >= 6
     # A set point, or a stiff source's voltage, may be constant from the start.
     should_move = ~kinds.may_idle[s.rows] & (s.is_active | (s.miss > 0.1 * s.batch.sigmas))
-    unlikely = chance ** (past.run + 1) < _STUCK_CHANCE
-    unlikely &= has_moved & (past.run >= 1) | should_move & (past.run >= _NEVER_MOVED_READINGS)
-    # Noise does not repeat six digits, so if no other sensor repeats, once is enough.
-    in_millionths = s.values / 10 ** np.floor(np.log10(s.size + 1e-300) - 5)
-    fine = np.abs(in_millionths - np.round(in_millionths)) > 1e-6
-    fine &= (pooled == 0) & (past.repeats == 0) & should_move
-    unlikely |= fine & (np.count_nonzero(repeated) <= 0.5 * len(repeated))
+    too_long = chance ** (past.run + 1) < _STUCK_CHANCE
+    too_long &= has_moved & (past.run >= 1) | should_move & (past.run >= _NEVER_MOVED_READINGS)
+    # Noise does not repeat seven digits, so if no other sensor repeats, once is enough.
+    once = ~_fits_in_digits(s.values, 6) & (of_peers == 0) & (past.repeats == 0) & should_move
+    once &= np.count_nonzero(repeated) <= 0.5 * len(repeated)
     clipped = kinds.is_supply[s.rows] & (s.size >= 0.98 * past.peak)
-    return repeated & (unlikely | s.was(STUCK)) & ~clipped
+    return repeated & (too_long | once | s.was(STUCK)) & ~clipped
+
+
+def _repeat_share_of_peers(s: Suspects, wanted: NDArray) -> NDArray:
+    """Return how often the median sensor of the same quantity repeats itself; NaN if too few."""
+    everyone, quantity = s.everyone, s.kinds.sensors.quantity
+    found = np.full(len(s.rows), np.nan)
+    for name in set(quantity[s.rows[wanted]]):
+        alike = (quantity == name) & (everyone.trusted > 0) & (everyone.last != 0)
+        if np.count_nonzero(alike) >= 3:
+            shares = (everyone.repeats + everyone.run)[alike] / everyone.trusted[alike]
+            found[quantity[s.rows] == name] = min(np.median(shares), 1)
+    return found
+
+
+def _fits_in_digits(values: NDArray, digits: int) -> NDArray:
+    scaled = values / 10 ** (np.floor(np.log10(np.abs(values) + 1e-100)) + 1 - digits)
+    return np.abs(scaled - np.round(scaled)) < 1e-6
 
 
 def is_zero(s: Suspects) -> NDArray:
@@ -78,22 +87,31 @@ def is_zero(s: Suspects) -> NDArray:
     return (s.values == 0) & in_use & (s.is_steady & ~given_up | dead_head | dead_angle)
 
 
-def is_too_small(s: Suspects) -> NDArray:
-    """A thousandth of the usual; or a tenth on a line, since many loads do not stop together."""
+def is_a_thousandth(s: Suspects) -> NDArray:
+    """Far too little for a load that never idles, or for its rating."""
     rows, kinds, again = s.rows, s.kinds, s.was(TOO_SMALL)
     thousandth = s.is_steady & (s.size < np.where(again, 0.03, 0.004) * s.mean)
     # A net load that passes through zero gets there by degrees.
     thousandth &= (s.values * s.past.signed > 0) & (again | (s.size < 0.01 * np.abs(s.past.kept)))
-    tenth = s.is_steady & ~kinds.is_own[rows] & (s.values * s.expected > 0)
-    begins = (s.size < 0.16 * np.minimum(s.usual, np.abs(s.past.kept))) & (s.size > 0.05 * s.usual)
-    begins &= s.is_large_miss & (s.miss > 3 * s.std)
-    tenth &= begins | again & (s.size < 0.3 * s.usual)
     # With no past, go by the rating and by how much of theirs the other customers use.
     new = s.is_active & (s.past.trusted == 0) & (kinds.is_customer | kinds.is_head)[rows]
     if new.any():
         limit = np.where(again, 0.03, 0.004) * min(s.loading, 0.5) * kinds.rating[rows]
         new &= (s.size < limit) & (s.values > 3 * s.batch.sigmas)
-    return (s.values != 0) & (thousandth | tenth | new)
+    return (s.values != 0) & (thousandth | new)
+
+
+def is_a_tenth(s: Suspects) -> NDArray:
+    """A fall to a tenth: about that on a line, and closely that on a load, which may switch off."""
+    own, kept, size = s.kinds.is_own[s.rows], np.abs(s.past.kept), np.abs(s.expected)
+    of_line = (s.size < 0.16 * np.minimum(s.usual, kept)) & (s.size > 0.05 * s.usual)
+    of_load = np.minimum(np.abs(10 * s.size - kept), np.abs(10 * s.size - size)) < 0.25 * kept
+    of_load &= (s.size < 0.2 * s.mean) & s.is_known
+    begins = np.where(own, of_load, of_line) & (s.miss > 3 * s.std)
+    begins &= s.miss > 0.5 * s.kinds.appliance[s.rows]  # more than a car that stops charging
+    goes_on = s.was(TOO_SMALL) & (s.size < 0.3 * np.where(own, size, s.usual))
+    goes_on &= ~own | (s.minute - s.past.since_min <= _PATIENCE_MIN)
+    return s.is_steady & (s.values * s.expected > 0) & (begins | goes_on)
 
 
 def is_absurd(s: Suspects) -> NDArray:
@@ -143,7 +161,7 @@ def is_reversed(s: Suspects) -> NDArray:
     lowest = np.where(q_too, 0.1, 0.6) * np.minimum(s.usual, np.abs(past.kept))
     highest = np.where(q_too, 3 * past.peak, 1.6 * np.maximum(s.usual, np.abs(past.kept)))
     turned = s.is_steady & (s.size > lowest) & (s.size < highest) & (past.kept * s.values < 0)
-    turned &= q_too | (s.miss > 3 * s.std)
+    turned &= (past.signed * s.values < 0) & (q_too | (s.miss > 3 * s.std))
     never_right = (past.trusted == 0) & (own | kinds.is_head[rows] & (s.values < 0))
     goes_on = again & (q_too | (s.size < 2 * past.peak) | (past.trusted == 0))
     suspect = (turned | never_right) & (past.exports == 0) | goes_on

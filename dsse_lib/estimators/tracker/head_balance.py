@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dsse_lib.estimators.tracker.fault_rules import REVERSED, TOO_LARGE, TOO_SMALL, TRUSTED, ZERO
 from dsse_lib.estimators.tracker.suspects import Kinds, Suspects
 
-_SIGMAS = 5.0  # of the gap's usual change, before the head can tell one load's step
+_SIGMAS = 4.5  # of the gap's usual change, before the head can tell one load's step
 _MATCH = 0.35  # how nearly, as a share of the step
 _EXCESS = 0.1  # of the head's power, by which the customers' sum cannot exceed it
 _FEWEST_STEPS, _MEMORY_STEPS = 5, 50
@@ -22,6 +22,7 @@ class HeadBalance:
     def __init__(self) -> None:
         self._gap_then = np.zeros(0)  # (M,) at each sensor's last trusted reading
         self._variance = 0.0  # of its change between two readings of a meter
+        self._firsts_kw = 0.0  # a meter's first reading adds to the sum, but is no step
         self._steps = self._agreements = 0
 
     def meet(self, kinds: Kinds) -> None:
@@ -40,8 +41,8 @@ class HeadBalance:
         self._share = abs(legs) @ rated / max(rated.sum(), 1e-9)
         usable = self._weight.any() and cover.max() < 1.01
         self._heads = np.count_nonzero(self._is_head) if usable else 0
-        # The sum is about to gain terms, so earlier gaps cannot be compared with later ones.
-        self._gap_then = np.full(len(self._weight), np.nan)
+        new = np.full(len(self._weight) - len(self._gap_then), np.nan)
+        self._gap_then = np.concatenate([self._gap_then, new])
 
     def head_kw(self, s: Suspects) -> float:
         """Return the head's total at this step, or NaN if there is none or it has not moved."""
@@ -55,17 +56,16 @@ class HeadBalance:
         """Return whether an audit or `testify` could convict anyone."""
         if np.isnan(head_kw):
             return False
-        gap = self._gap_with(s, head_kw, s.values)
-        if gap < -_EXCESS * head_kw:
+        if self._weight[s.rows] @ s.values > (1 + _EXCESS) * head_kw:
             return True
-        moved = np.abs(gap - self._gap_then[s.rows])
+        moved = np.abs(self._gap_with(s, head_kw, s.values) - self._gap_then[s.rows])
         limit = (1 - _MATCH) * _SIGMAS * self._variance**0.5
         return self._agreements < _AGREEMENTS or bool(np.count_nonzero(moved > limit))
 
     def _gap_with(self, s: Suspects, head_kw: float, values: NDArray) -> float:
-        return float(
-            head_kw - self._weight @ s.everyone.kept - self._weight[s.rows] @ (values - s.past.kept)
-        )
+        steps = (values - s.past.kept) * (s.past.trusted > 0)
+        drawn_kw = self._weight @ s.everyone.kept + self._weight[s.rows] @ steps
+        return float(head_kw - drawn_kw + self._firsts_kw)
 
     def audit_head(self, s: Suspects, head_kw: float, verdict: NDArray) -> None:
         """Convict a head meter that is far from the customers' sum and has never agreed with it."""
@@ -130,13 +130,14 @@ class HeadBalance:
         """Take in the step, before the sensors' records do."""
         if not self._heads:
             return
-        own = s.rows[trusted & (self._weight[s.rows] != 0)]
-        if np.isnan(head_kw) or np.count_nonzero(self._is_head[s.rows] & ~trusted):
-            self._gap_then[own] = np.nan
-            return
+        weight = self._weight[s.rows] * trusted
+        own = s.rows[weight != 0]
+        if np.count_nonzero(self._is_head[s.rows] & ~trusted):
+            head_kw = np.nan
         gap = self._gap_with(s, head_kw, np.where(trusted, s.values, s.past.kept))
+        self._firsts_kw += weight @ (s.values * (s.past.trusted == 0))
         moved = gap - self._gap_then[own]
-        moved = moved[moved == moved]
+        moved = moved[np.isfinite(moved)]
         if len(moved):
             self._steps += 1
             square = float(moved @ moved) / len(moved)

@@ -56,7 +56,7 @@ class Screen:
         verdict = np.zeros(len(s.rows), int)
         verdict[rules.is_stuck(s)] = rules.STUCK
         verdict[rules.is_zero(s)] = rules.ZERO
-        verdict[rules.is_too_small(s)] = rules.TOO_SMALL
+        verdict[rules.is_a_thousandth(s) | rules.is_a_tenth(s)] = rules.TOO_SMALL
         verdict[rules.is_too_large(s)] = rules.TOO_LARGE
         verdict[rules.is_reversed(s)] = rules.REVERSED
         impossible = rules.is_impossible_voltage(s)
@@ -106,7 +106,9 @@ def _needs_a_look(s: Suspects) -> bool:
     past, sensors = s.past, s.kinds.sensors
     doubtful = (past.verdict != TRUSTED) | (s.values == past.last) | (s.values == 0) | ~s.is_known
     doubtful |= s.is_active & ((s.values < 0.004 * s.mean) | (s.expected < 0) & (past.signed < 0))
-    doubtful |= s.is_large_miss & (s.miss > 3 * s.std) & s.kinds.is_flow[s.rows]
+    doubtful |= s.kinds.is_flow[s.rows] & (
+        s.miss > np.maximum(3 * s.std, 0.5 * s.kinds.appliance[s.rows])
+    )
     doubtful |= rules.is_impossible_angle(s)
     limit = rules.IMPOSSIBLE_MISS_PU * sensors.size[s.rows]
     return bool(np.count_nonzero(doubtful | sensors.is_voltage[s.rows] & (s.miss > limit)))

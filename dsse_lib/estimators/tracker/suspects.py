@@ -34,7 +34,8 @@ class Kinds(Shared):
         self.rating = sensors.size * np.where(self.is_own, 1, 10)
         one_phase = np.array([key[1] != "" for key in sensors.keys], bool)
         self.rating[self.is_head & one_phase] /= len(sensors.feeder.source.nodes)
-        typical = np.median(sensors.size[self.is_customer]) if self.is_customer.any() else 0.0
+        rated = sensors.feeder.injections["rated_kva"]
+        typical = rated.median() if len(rated) else 0.0  # one load's rating may be a placeholder
         self.capacity = np.maximum(self.rating, typical * (self.is_p | self.is_q))
         nominal = sensors.feeder.nominal_kva
         self.filed_sign = np.sign(sensors.direct @ np.concatenate([nominal.real, nominal.imag]))
@@ -90,8 +91,8 @@ class Suspects:
     @cached_property
     def is_steady(self) -> NDArray:
         """Whether it is an active power or a current that has hardly ever been near zero."""
-        seldom_low = self.past.lows <= 0.02 * self.past.trusted
-        return self.is_active & self.is_known & seldom_low & ~self.kinds.may_idle[self.rows]
+        seldom_low = self.past.lows <= 0.02 * self.past.trusted + (self.past.trusted >= 10)
+        return self.is_active & (self.mean > 0) & seldom_low & ~self.kinds.may_idle[self.rows]
 
     @cached_property
     def usual(self) -> NDArray:

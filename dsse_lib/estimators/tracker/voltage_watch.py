@@ -33,7 +33,7 @@ class SourceWatch:
     def shift(self, innovation: NDArray, variance: NDArray, noise: NDArray) -> tuple[float, float]:
         """Return the variance to add to the source and the surprise in it, or zeros.
 
-        The arguments are (m,) and per unit: `variance` is the state's share and `noise` the meters'.
+        All are (m,) and per unit: `variance` is the state's share and `noise` the meters'.
         """
         weight = 1 / (variance + noise)
         total = float(np.add.reduce(weight))
@@ -107,7 +107,7 @@ class FitWatch:
         """Raise the alarm for a bias of all the voltmeters together, as from a tap at the head."""
         limit = max(_LASTING_PU, 4 * std_pu) * (0.7 if self._biased_steps else 1.0)
         self._biased_steps = self._biased_steps + 1 if abs(bias_pu) > limit else 0
-        if self._biased_steps == _MEMORY_STEPS // 2:
+        if self._biased_steps == _MEMORY_STEPS // 2 and not self._is_local:
             self.alarm = Alarm(self.alarm.number + 1, bias_pu)
 
     def _watch_each(self) -> None:
