@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence, X
+from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence
 
-_FACTORS = X.get("dirs", 14)
+_FACTORS = 14
 _WORTH_REFINING = (0.25, 0.04)  # with a few principal directions, and with many
-_LEAST_PRIOR = X.get("lfloor", 0.02)  # keeps a factor that explains nothing yet from dying
+_LEAST_PRIOR = 0.02  # keeps a factor that explains nothing yet from dying
 _WILD = 10.0  # a loading, in units of its channel's typical change, that no readings can support
 _MOST_SAMPLES = 100
-_DRAWS = X.get("emdraws", 4)
+_DRAWS = 4
 _MOST_ENTRIES = 1_500_000  # to be visited in one call, over all its iterations
-_MOST_ITERATIONS = X.get("emit", 12)
+_MOST_ITERATIONS = 12
 
 
 def _neighbours(read: NDArray) -> tuple[NDArray, NDArray]:
@@ -47,7 +47,7 @@ def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
     _, root, directions = np.linalg.svd(changes, full_matrices=False)
     strength, n_channels = root[:_FACTORS] ** 2, values.shape[1]
     # A unit's P and Q are not two independent channels, so count half of them.
-    edge = X.get("edge", 1.0) * 2 * (1 + np.sqrt(n_channels / 2 / (len(changes) / min(lag, 2)))) ** 2
+    edge = 2 * (1 + np.sqrt(n_channels / 2 / (len(changes) / min(lag, 2)))) ** 2
     rest = (np.sum(root**2) - np.cumsum(strength)) / n_channels
     stands_out = np.flatnonzero(strength > edge * np.maximum(rest, 1e-3))
     leading = directions[:_FACTORS].T * root[:_FACTORS]
@@ -104,7 +104,7 @@ def _refine(
         fitted = np.einsum("nde,ne->nd", covariance, moment) / own[:, None]
         second = covariance + fitted[:, :, None] * fitted[:, None]
         left = (values**2).sum(axis=0) - 2 * np.vecdot(fitted, moment) + (gram * second).sum((1, 2))
-        own = np.maximum((left + 5 * np.median(left / count)) / (count + 4), X.get("ofloor", 1e-5))
+        own = np.maximum((left + 5 * np.median(left / count)) / (count + 4), 1e-5)
         offset = -np.vecdot(fitted, centre)
 
         steps = np.diff(walks, axis=0).reshape(-1, rank)
@@ -166,7 +166,5 @@ class CoMovement:
                 return
             # Turned so that, where P and Q move apart, each direction is of one or of the other.
             loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
-            if X.get("v"):
-                print(len(values), self._worth, np.median(self._own_share[known]).round(4), np.linalg.svd(loadings)[1].round(2))
         directions[known] = loadings[:, : directions.shape[1]] * size[:, None] * per_hour
         self.directions, self.refined = directions, refine

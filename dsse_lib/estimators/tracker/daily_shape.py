@@ -8,14 +8,14 @@ regression whose penalties are estimated from all channels together (empirical B
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.tracker.dynamics import X
 from dsse_lib.estimators.tracker.layout import GENERATOR, LOAD, Layout
 
 _DAY_MIN, _BIN_MIN = 1440, 30
 _BINS_A_DAY = _DAY_MIN // _BIN_MIN
-_HARMONICS, _WEEKEND_HARMONICS = X.get("harm", 6), 2
-_INDEPENDENT_MIN = X.get("indep", 120.0)  # closer readings of one meter count as part of one
-_MEMORY_MIN = X.get("mem", 42.0) * _DAY_MIN
+_HARMONICS, _WEEKEND_HARMONICS = 6, 2
+_INDEPENDENT_MIN = 120.0  # closer readings of one meter count as part of one
+_MEMORY_MIN = 42.0 * _DAY_MIN
+_CHANCE = 2.5  # a squared coefficient over its variance that noise alone seldom exceeds
 _THURSDAY = 3  # time is counted from 1 January 1970
 
 
@@ -56,7 +56,7 @@ class Baseline:
         """Return the (C,) baseline at a time in minutes since 1970."""
         if self.shape is None:
             return self.level
-        row = int(minute % _DAY_MIN) + _DAY_MIN * bool(_is_weekend(np.float64(minute)))
+        row = int(minute % _DAY_MIN) + _DAY_MIN * bool(_is_weekend(np.asarray(minute)))
         return self.level + _OF_MINUTE[row] @ self.shape
 
     def note(self, values: NDArray, minutes: NDArray) -> None:
@@ -83,79 +83,84 @@ class Baseline:
 
     def fit(self, minute: float, size_kw: NDArray) -> None:
         """Refit, given each unit's typical power (U,)."""
-        layout = self._layout
-        level, shape = self.level.copy(), np.zeros((_N_FEATURES, layout.n_channels))
-        count = self._weight.sum(axis=0)
+        self.level = self.level.copy()
+        shape = np.zeros((_N_FEATURES, len(self.level)))
         for kind in (LOAD, GENERATOR):
+            units = np.flatnonzero(self._layout.kind == kind)
             for channel in (0, 1):
-                peers = 2 * np.flatnonzero(layout.kind == kind) + channel
-                read = peers[count[peers] > 1]
-                if not len(read):
-                    continue
-                mean = self._total[:, read].sum(axis=0) / count[read]
-                # A unit without a meter is taken to use the same share of its nominal power.
-                nominal = layout.nominal[read]
-                usage = (mean @ np.sign(nominal) + 1e-9) / (np.abs(nominal).sum() + 1e-9)
-                level[peers] = layout.nominal[peers] * (
-                    1 + (usage - 1) * len(read) / (len(read) + 2)
-                )
-                scale = size_kw[peers // 2]
-                if channel:
-                    level[read] = mean
-                    scale = np.copysign(
-                        np.maximum(np.abs(level[peers]), 0.05 * scale), level[peers]
-                    )
-                is_read = count[peers] > 1
-                pooled, own = self._shapes(read, mean, scale[is_read])
-                shape[:, peers] = pooled[:, None] * scale
-                shape[:, read] += own
-                level[read] = mean + shape[0, read]
-        shape[0] = 0
-        self.level, self.shape = level, shape
-        keep = np.exp((self._fitted_min - minute) / _MEMORY_MIN)
-        self._fitted_min = minute
+                peers = 2 * units + channel
+                shape[:, peers] = self._fit_peers(peers, size_kw[units], is_q=bool(channel))
+        self.shape = shape
         # A meter that has fallen silent keeps what is known of it.
-        keep = np.where(minute - self._last_min < 2 * _DAY_MIN, keep, 1.0)
+        fading = np.exp((self._fitted_min - minute) / _MEMORY_MIN)
+        keep = np.where(minute - self._last_min < 2 * _DAY_MIN, fading, 1.0)
         for sums in (self._weight, self._total, self._squares):
             sums *= keep
+        self._fitted_min = minute
 
-    def _shapes(self, read: NDArray, mean: NDArray, scale: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the shared shape (F,) per unit of `scale`, and the channels' own (F, n)."""
+    def _fit_peers(self, peers: NDArray, size_kw: NDArray, is_q: bool) -> NDArray:
+        """Set the level of n channels of one kind, and return their shapes (F, n)."""
+        is_read = self._weight[:, peers].sum(axis=0) > 1
+        read, nominal = peers[is_read], self._layout.nominal
+        if not len(read):
+            return np.zeros((_N_FEATURES, len(peers)))
         weight = self._weight[:, read]
         count = weight.sum(axis=0)
+        mean = self._total[:, read].sum(axis=0) / count
+        # A unit without a meter is taken to use the same share of its nominal power.
+        usage = (mean @ np.sign(nominal[read]) + 1e-9) / (np.abs(nominal[read]).sum() + 1e-9)
+        level = nominal[peers] * (1 + (usage - 1) * len(read) / (len(read) + 2))
+        level[is_read] = mean
+        scale = np.copysign(np.maximum(np.abs(level), 0.05 * size_kw), level) if is_q else size_kw
+
+        # The regressions are in units of each channel's spread about its mean.
+        variance = np.maximum(self._squares[read] / count - mean**2, 0)
+        spread = np.sqrt(variance + (0.01 * scale[is_read]) ** 2)
         gram = (weight.T @ _PRODUCTS).reshape(-1, _N_FEATURES, _N_FEATURES)
-        moment = (self._total[:, read] - weight * mean).T @ _OF_BIN
-        squares = np.maximum(self._squares[read] - count * mean**2, 0) + count * (0.01 * scale) ** 2
-        spread = np.sqrt(squares / count)
+        moment = (self._total[:, read] - weight * mean).T @ _OF_BIN / spread[:, None]
+        gain = np.clip(scale[is_read] / spread, -5, 5)
+        pooled = _pooled_shape(gram, moment, gain)
+        shape = pooled[:, None] * scale
+        shape[:, is_read] = _own_shapes(gram, moment, gain[:, None] * pooled).T * spread
+        self.level[peers] = level + shape[0] * is_read
+        shape[0] = 0
+        return shape
 
-        # In units of each channel's spread, where the shared shape weighs `scale / spread`.
-        gain = np.clip(scale / spread, -5, 5)
-        moment, squares = moment / spread[:, None], count
-        shared_gram = np.tensordot(gain**2, gram, 1)
-        days = np.median(count) * _INDEPENDENT_MIN / _DAY_MIN
-        penalty = np.diag(
-            _GROUP**2 * (2 + X.get("pen", 0.002) * shared_gram[0, 0] / max(days, 1)) + 1e-6
-        )
-        pooled = np.linalg.solve(shared_gram + penalty, gain @ moment)
-        fitted = gain[:, None] * pooled
-        explained = np.einsum("nfg,ng->nf", gram, fitted)
-        squares = squares - np.einsum("nf,nf->n", fitted, 2 * moment - explained)
-        moment = moment - explained
 
-        prior, noise = 0.1 / (1 + _GROUP), np.maximum(squares / count, 0.02)
-        for _ in range(4):
-            prior[0] = 10.0
-            covariance = np.linalg.inv(gram / noise[:, None, None] + np.diag(1 / prior))
-            own = np.einsum("nfg,ng->nf", covariance, moment / noise[:, None])
-            determined = 1 - np.einsum("nff->nf", covariance) / prior
-            strength = np.bincount(_GROUP, (own**2).sum(axis=0))
-            prior = (strength / np.bincount(_GROUP, determined.sum(axis=0) + 1e-9))[_GROUP] + 1e-6
-            left = squares - np.einsum(
-                "nf,nf->n", own, 2 * moment - np.einsum("nfg,ng->nf", gram, own)
-            )
-            noise = (
-                np.maximum(left + 2 * noise.mean(), 0) / (count - determined.sum(axis=1) + 2) + 1e-3
-            )
-        return pooled, (
-            own * spread[:, None] + (fitted * spread[:, None] - pooled * scale[:, None])
-        ).T
+def _pooled_shape(gram: NDArray, moment: NDArray, gain: NDArray) -> NDArray:
+    """Return the shape (F,) that n channels share, each times its `gain` (n,).
+
+    `gram` (n, F, F) and `moment` (n, F) are their normal equations.
+    """
+    shared_gram = np.tensordot(gain**2, gram, 1)
+    days = max(np.median(gram[:, 0, 0]) * _INDEPENDENT_MIN / _DAY_MIN, 1)
+    # One day's weather is shared as well, so many channels do not make up for few days.
+    penalty = _GROUP**2 * (2 + 0.002 * shared_gram[0, 0] / days) + 1e-6
+    pooled = np.linalg.solve(shared_gram + np.diag(penalty), gain @ moment)
+    # A harmonic that chance could have made is dropped, by James and Stein's positive part.
+    evidence = np.bincount(_GROUP, pooled**2 * shared_gram.diagonal()) / np.bincount(_GROUP)
+    return pooled * np.maximum(1 - _CHANCE / (evidence + 1e-12), 0)[_GROUP]
+
+
+def _own_shapes(gram: NDArray, moment: NDArray, shared: NDArray) -> NDArray:
+    """Return the shapes (n, F) of channels with unit variance, shrunk toward `shared` (n, F)."""
+    count = gram[:, 0, 0]
+
+    def times_gram(shapes: NDArray) -> NDArray:
+        return np.einsum("nfg,ng->nf", gram, shapes)
+
+    def unexplained(shapes: NDArray) -> NDArray:
+        return np.maximum(count - np.vecdot(shapes, 2 * moment - times_gram(shapes)), 0)
+
+    prior, noise = 0.1 / (1 + _GROUP), np.maximum(unexplained(shared) / count, 0.02)
+    left = moment - times_gram(shared)
+    for _ in range(4):
+        prior[0] = 10.0  # the mean is not shrunk
+        covariance = np.linalg.inv(gram / noise[:, None, None] + np.diag(1 / prior))
+        own = np.einsum("nfg,ng->nf", covariance, left / noise[:, None])
+        determined = 1 - np.einsum("nff->nf", covariance) / prior
+        strength = np.bincount(_GROUP, (own**2).sum(axis=0))
+        prior = (strength / np.bincount(_GROUP, determined.sum(axis=0) + 1e-9))[_GROUP] + 1e-6
+        spare = np.maximum(count - determined.sum(axis=1), 0)
+        noise = (unexplained(shared + own) + 2 * noise.mean()) / (spare + 2) + 1e-3
+    return shared + own

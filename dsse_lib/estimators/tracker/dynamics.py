@@ -5,8 +5,6 @@ Each part's covariance is a sum of *atoms* `theta u u'`: three inside every unit
 P alone, Q alone), and a few that units share. Learning moves the amplitudes `theta`.
 """
 
-import json
-import os
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -15,34 +13,36 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD, SOURCE, Layout, Shared
 
-X = json.loads(os.environ.get("X", "{}"))
-
-FAST, SLOW, LEVEL = 0, 1, -1
-TIME_CONSTANTS_MIN = np.array(X.get("tau", [4.0, 120.0, 5760.0]))
-TIME_CONSTANTS_STEPS = np.array(
-    X.get("taus", [0.5, 6.0, 240.0])
-)  # with long steps, shorter parts are just noise
+SLOW, LEVEL = 1, -1  # part 0 is the fast one
+TIME_CONSTANTS_MIN = np.array([4.0, 120.0, 5760.0])
+_LEAST_STEPS = np.array([0.5, 6.0, 240.0])  # with long steps, shorter parts would all be noise
 N_PARTS = len(TIME_CONSTANTS_MIN)
 
-# Starting amplitudes by part. A unit's own variance is these times (its size in kW) ** SIZE_POWER,
-# between that of independent customers (1) and that of customers who act as one (2).
-SIZE_POWER = 1.5
-_OWN_START = np.outer(X.get("own", [0.12, 0.08, 0.2]), [0.7, 0.3, 0.3])
-_SOURCE_START = np.outer(
-    X.get("src", [1e-11, 2e-10, 1e-9]), [0.0, 1.0, 1.0]
-)
-# Shared groups: all loads by their size, loads' P by rating (sun behind the meter), loads' Q,
-# all generators, and the directions found in the readings.
-_SHARED_START = np.outer(X.get("shared", [1e-4, 4e-3, 1.0]), [1.0, 0.2, 0.05, 5.0, 0.0, 0.0])
-_SHARED_START[:, -2:] = np.c_[X.get("found", [0.05, 0.5, 10.0])]
+# Starting amplitudes, (K, atoms, kinds). A unit's own variance is these times its size in kW to a
+# power between that of independent customers (1) and that of customers who act as one (2).
+_SIZE_POWER = 1.5
+_OF_POWERS = np.outer([0.12, 0.08, 0.2], [0.7, 0.3, 0.3])
+_OF_SOURCE = np.outer([1e-11, 2e-10, 1e-9], [0.0, 1.0, 1.0])
+_OWN_START = np.stack([_OF_POWERS] * SOURCE + [_OF_SOURCE], axis=-1)
+_OWN_LEAST = _OWN_START * np.array([1e-5] * SOURCE + [0.1])
+_FILED_ERROR = np.array([0.35, 0.35, 0.5, 0.0])  # of the file's power, in ratings, by kind
+
+# Shared groups: all loads by their size, loads' P by rating (sun behind the meter), loads' Q and
+# all generators; then the directions found in the readings, those of P and those of Q.
 FOUND = 4
 TOGETHER = {LOAD: (0, 1), GENERATOR: (3,)}  # the directions in which all of a kind may jump
+_SHARED_START = np.hstack(
+    [np.outer([1e-4, 4e-3, 1.0], [1.0, 0.2, 0.05, 5.0]), np.outer([0.05, 0.5, 10.0], [1.0, 1.0])]
+)
+_SHARED_FILED_ERROR = (0.7, 0.02, 0.1, 1.0)
+_SILENT_SHARE = 0.5
 
-# How many readings' worth of evidence the present value of an amplitude counts for.
-_POOLED_WEIGHT, _SHARED_WEIGHT = X.get("pw", 20.0), X.get("sw", 1.5)
-_UNIT_WEIGHT = X.get("uw", (12.0, 100.0))  # at first, and at most
-_PART_WEIGHT = X.get("kw", (40.0, 200.0))
-_SIZE_WEIGHT = (X.get("zw", 4.0), 500.0)
+# How many readings' worth of evidence the present value of an amplitude counts for. A pair gives
+# that at first, and the most that it grows to.
+_KIND_WEIGHT, _MIX_WEIGHT, _SOURCE_WEIGHT, _SHARED_WEIGHT = 20.0, 4.0, 1.5, 0.7
+_UNIT_WEIGHT, _PART_WEIGHT, _SIZE_WEIGHT = (12.0, 100.0), (40.0, 200.0), (4.0, 500.0)
+_LARGEST_MIX_CHANGE = 1.6
+_TINY = np.finfo(float).tiny
 
 
 @lru_cache(maxsize=256)
@@ -128,28 +128,29 @@ class Dynamics:
 
     def __init__(self, layout: Layout, sharing: bool = True) -> None:
         self.layout = layout
-        self._pooled = np.stack([_OWN_START] * 3 + [_SOURCE_START], axis=-1)  # (K, 3, kinds)
+        self._pooled = _OWN_START  # (K, 3, kinds)
         self._shared = _SHARED_START * sharing
         self._unit, self._unit_weight = np.ones(layout.n_units), np.zeros(layout.n_units)
-        self._part = np.ones((N_PARTS, 1, layout.n_units))
+        self._part = np.ones((N_PARTS, layout.n_units))
         self._part_weight = np.zeros_like(self._part)
         self._members = np.eye(4)[layout.kind]  # (U, kinds)
         self._total, self._count = np.zeros((2, layout.n_channels))
         self.found = np.zeros((layout.n_channels, 0))
+        self.silent = np.zeros(layout.n_channels, bool)
         self.step_min = 0.0
-        self._imposed: Noise | None = None
+        self._imposed: tuple[NDArray, NDArray] | None = None
         self.time_constants_min = tuple(TIME_CONSTANTS_MIN)
         self.rebuild()
 
     def start(self) -> Noise:
-        """Return the covariance before any reading, when the feeder file is all there is to go by."""
+        """Return the covariance before any reading, when there is only the feeder file."""
         layout, noise = self.layout, self._assumed()
         own = noise.own.copy()
-        spread = np.array([0.35, 0.35, 0.5, 0.0])[layout.kind] * layout.rated_kva
+        spread = _FILED_ERROR[layout.kind] * layout.rated_kva
         own[LEVEL] = np.outer([1.0, 0.1, 0.05], spread**2)
         own[LEVEL, :, -1] = noise.own[SLOW, :, -1]
         shared = noise.shared.copy()
-        shared[LEVEL] = [0.7, 0.02, 0.1, 1.0]
+        shared[LEVEL] = _SHARED_FILED_ERROR
         return Noise(noise.q_per_p, own, noise.directions, shared, noise.group)
 
     def note_sizes(self, values: NDArray) -> None:
@@ -165,12 +166,12 @@ class Dynamics:
     def note_step(self, minutes: float) -> None:
         """Take in the usual time between readings."""
         self.step_min = minutes
-        self.time_constants_min = tuple(
-            np.maximum(TIME_CONSTANTS_MIN, TIME_CONSTANTS_STEPS * minutes)
-        )
+        self.time_constants_min = tuple(np.maximum(TIME_CONSTANTS_MIN, _LEAST_STEPS * minutes))
+        if self._imposed is not None:
+            self.rebuild()
 
     def _sizes(self) -> tuple[NDArray, NDArray]:
-        """Return each unit's typical |P| and its Q per P: its own readings, shrunk to its peers'."""
+        """Return each unit's typical |P| and Q per P: its own readings, shrunk to its peers'."""
         layout, weight = self.layout, _SIZE_WEIGHT[0]
         (p_total, q_total), (p_count, q_count) = (
             a.reshape(-1, 2).T for a in (self._total, self._count)
@@ -190,33 +191,39 @@ class Dynamics:
 
     def impose(self, change_covariance: NDArray) -> None:
         """Replace the model by a random walk of x with this covariance (2L, 2L) per minute."""
-        from_x, n_units = self.layout.from_x, self.layout.n_units
+        from_x = self.layout.from_x
         strength, directions = np.linalg.eigh(from_x @ (from_x @ change_covariance).T)
         kept = strength > 1e-12 * strength.max()
-        shared = np.zeros((N_PARTS, kept.sum()))
-        shared[LEVEL] = strength[kept] * TIME_CONSTANTS_MIN[LEVEL] / 2
-        own, group = np.zeros((N_PARTS, 3, n_units)), np.full(kept.sum(), FOUND)
-        self.noise = self._imposed = Noise(
-            np.zeros(n_units), own, directions[:, kept], shared, group
-        )
+        self._imposed = strength[kept], directions[:, kept]
+        self.rebuild()
+
+    def own_changes(self, minutes: float) -> NDArray:
+        """Return the (K, C) variance of each part's own change over `minutes`."""
+        decay, _ = transition(float(minutes), self.time_constants_min)
+        variance = self.noise.blocks.diagonal(axis1=2, axis2=3).reshape(N_PARTS, -1)
+        return 2 * (1 - decay[:, None]) * variance
 
     def change_variance(self, minutes: float) -> NDArray:
         """Return the (2L,) variance of each power's own change over `minutes`."""
-        decay, _ = transition(float(minutes), self.time_constants_min)
-        by_part = self.noise.blocks.diagonal(axis1=2, axis2=3).reshape(N_PARTS, -1)
-        return self.layout.to_x.power(2) @ (2 * (1 - decay) @ by_part)
+        return self.layout.to_x.power(2) @ self.own_changes(minutes).sum(axis=0)
 
     def rebuild(self) -> None:
         """Make `noise` from what has been learned so far."""
-        self.noise = self._imposed or self._assumed()
+        self.noise = self._assumed()
+        if self._imposed is not None:
+            strength, directions = self._imposed
+            shared = np.zeros((N_PARTS, len(strength)))
+            shared[LEVEL] = strength * self.time_constants_min[LEVEL] / 2
+            group = np.full(len(strength), FOUND)
+            self.noise = Noise(self.noise.q_per_p, 0 * self.noise.own, directions, shared, group)
 
     def _assumed(self) -> Noise:
         layout = self.layout
         self.size_kw, q_per_p = p_kw, _ = self._sizes()
         q_squared = q_per_p**2 + 0.15**2
-        scale = np.stack([np.ones_like(p_kw), np.ones_like(p_kw), q_squared]) * p_kw**SIZE_POWER
+        scale = np.stack([np.ones_like(p_kw), np.ones_like(p_kw), q_squared]) * p_kw**_SIZE_POWER
         scale[:, -1] = 1.0
-        own = self._pooled[:, :, layout.kind] * scale * self._unit * self._part
+        own = self._pooled[:, :, layout.kind] * scale * self._unit * self._part[:, None]
         loads, generators = layout.kind == LOAD, layout.kind == GENERATOR
         fixed = [
             loads * p_kw * (1 + 1j * q_per_p),
@@ -225,13 +232,16 @@ class Dynamics:
             generators * layout.rated_kva * 0.6 * (1 + 1j * q_per_p),
         ]
         directions = np.hstack([np.array(fixed).view(float).T, self.found])
-        relative = np.square(self.found.reshape(len(p_kw), 2, self.found.shape[1]) / p_kw[:, None, None]).sum(axis=0)
-        group = np.r_[np.arange(FOUND), FOUND + (relative[1] > 0.25 * relative[0] * X.get("qg", 4))]
+        by_unit = self.found.reshape(len(p_kw), 2, self.found.shape[1]) / p_kw[:, None, None]
+        of_p, of_q = np.square(by_unit).sum(axis=0)
+        group = np.r_[np.arange(FOUND), FOUND + (of_q > of_p)]
         # Of a unit that has no meter, the level stays as uncertain as it was at the start.
         unread = (self._count[0::2] == 0) & (layout.kind < IMBALANCE)
-        own[LEVEL, 0, unread] = np.maximum(
-            own[LEVEL, 0, unread], (0.35 * layout.rated_kva[unread]) ** 2
-        )
+        filed = unread * (_FILED_ERROR[layout.kind] * layout.rated_kva) ** 2
+        own[LEVEL, 0] = np.maximum(own[LEVEL, 0], filed)
+        # Nothing corrects what was learned of how a silent meter's load moves with the others.
+        with_others = self._shared[:, group[FOUND:]] @ self.found.T**2 * self.silent
+        own[:, 1:] += _SILENT_SHARE * with_others.reshape(N_PARTS, -1, 2).transpose(0, 2, 1)
         return Noise(q_per_p, own, directions, self._shared[:, group], group)
 
     def learn(self, evidence: list[Evidence]) -> None:
@@ -240,50 +250,45 @@ class Dynamics:
         This is MacKay's fixed-point step toward the maximum of the likelihood, damped by a prior
         weight. What units of a kind have in common is learned first, then how each one differs.
         """
-        now, tiny = self.noise, np.finfo(float).tiny
         # Evidence was gathered under earlier amplitudes; restate it for the present ones.
-        seen = sum(e.own_seen * e.noise.own for e in evidence) / (now.own + tiny)
+        seen = sum(e.own_seen * e.noise.own for e in evidence) / (self.noise.own + _TINY)
         expected = np.sum([e.own_expected for e in evidence], axis=0)
-        weight = np.array([_POOLED_WEIGHT] * SOURCE + [_SHARED_WEIGHT])
-        pooled_seen, pooled_expected = seen @ self._members, expected @ self._members
-        total_seen, total_expected = pooled_seen.sum(axis=(0, 1)), pooled_expected.sum(axis=(0, 1))
-        overall = (total_seen + weight) / (total_expected + weight)
+        kind_seen, kind_expected = seen @ self._members, expected @ self._members
+        self._learn_kinds(kind_seen, kind_expected)
+        against_kind = seen / ((kind_seen + 1) / (kind_expected + 1))[..., self.layout.kind]
+        against_kind[..., -1] = expected[..., -1]  # the source is the only one of its kind
+        self._learn_units(against_kind.sum(axis=1), expected.sum(axis=1))
+        self._learn_shared(evidence)
+
+    def _learn_kinds(self, seen: NDArray, expected: NDArray) -> None:
+        """Learn each kind's overall volatility, then its mix of parts and atoms; (K, 3, kinds)."""
+        total = expected.sum(axis=(0, 1))
+        overall = (seen.sum(axis=(0, 1)) + _KIND_WEIGHT) / (total + _KIND_WEIGHT)
         overall[SOURCE] = 1.0
-        weight = np.array([X.get("pw2", 4.0)] * SOURCE + [_SHARED_WEIGHT])
-        change = overall * ((pooled_seen / overall + weight) / (pooled_expected + weight)) ** X.get(
-            "boost", 2.0
-        )
-        change = np.clip(change / overall, 1 / X.get("clip", 1.6), X.get("clip", 1.6)) * overall
-        if total_expected[IMBALANCE] < 1:  # unread imbalance follows the loads
+        weight = np.array([_MIX_WEIGHT] * SOURCE + [_SOURCE_WEIGHT])
+        # One part can nearly stand in for another, so the plain step would creep: take two.
+        mix = ((seen / overall + weight) / (expected + weight)) ** 2
+        change = overall * np.clip(mix, 1 / _LARGEST_MIX_CHANGE, _LARGEST_MIX_CHANGE)
+        if total[IMBALANCE] < 1:  # unread imbalance follows the loads
             change[..., IMBALANCE] = change[..., LOAD]
-        start = np.stack([_OWN_START] * 3 + [_SOURCE_START], axis=-1)
-        lowest = start * np.array([1e-5] * SOURCE + [0.1])
-        self._pooled = np.maximum(self._pooled * change, lowest)
+        self._pooled = np.clip(self._pooled * change, _OWN_LEAST, 1e6 * _OWN_START)
 
-        # A unit's evidence is restated once more, against that of its kind in the same readings.
-        seen = seen / (((pooled_seen + 1) / (pooled_expected + 1))[..., self.layout.kind])
-        seen[..., -1] = expected[..., -1]
-        change = _shrunk(
-            seen.sum(axis=(0, 1)), expected.sum(axis=(0, 1)), self._unit_weight, _UNIT_WEIGHT
-        )
-        self._unit *= change
-        seen, expected = (
-            (seen / change).sum(axis=1, keepdims=True),
-            expected.sum(axis=1, keepdims=True),
-        )
-        self._part *= _shrunk(seen, expected, self._part_weight, _PART_WEIGHT)
-        np.clip(self._unit, 1e-3, 1e3, out=self._unit)
-        np.clip(self._part, 1e-2, 1e2, out=self._part)
+    def _learn_units(self, seen: NDArray, expected: NDArray) -> None:
+        """Learn how each unit differs from its kind, overall and part by part; (K, U)."""
+        change = _shrunk(seen.sum(axis=0), expected.sum(axis=0), self._unit_weight, _UNIT_WEIGHT)
+        self._unit = np.clip(self._unit * change, 1e-3, 1e3)
+        change = _shrunk(seen / change, expected, self._part_weight, _PART_WEIGHT)
+        self._part = np.clip(self._part * change, 1e-2, 1e2)
 
+    def _learn_shared(self, evidence: list[Evidence]) -> None:
         seen, expected = np.zeros((2, *self._shared.shape))
         for each in evidence:
             members = np.eye(FOUND + 2)[each.noise.group]
-            seen += (each.shared_seen * each.noise.shared) @ members / (self._shared + tiny)
+            seen += (each.shared_seen * each.noise.shared) @ members / (self._shared + _TINY)
             expected += each.shared_expected @ members
-        change = ((seen + _SHARED_WEIGHT) / (expected + _SHARED_WEIGHT)) ** X.get("sboost", 1.0)
-        self._shared = np.maximum(
-            self._shared * change, X.get("sfloor", 1e-4) * _SHARED_START * (self._shared > 0)
-        )
+        change = (seen + _SHARED_WEIGHT) / (expected + _SHARED_WEIGHT)
+        least = 1e-4 * _SHARED_START * (self._shared > 0)
+        self._shared = np.clip(self._shared * change, least, 1e4 * _SHARED_START)
 
 
 def _shrunk(seen: NDArray, expected: NDArray, gathered: NDArray, weights: tuple) -> NDArray:

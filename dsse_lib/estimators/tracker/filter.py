@@ -239,10 +239,10 @@ class Filter:
                 self.model.note_common_jump(direction, surprise)
             self._look(trial)
         if jumped := self._jumps.own(channels, moved, variance(), self.model.shares):
-            channels, added, surplus = jumped
-            trial.look.widen(channels, added)
+            channels, by_part, surplus = jumped
+            trial.look.widen(channels, by_part)
             trial.variance = trial.look.variance()
-            self.model.note_jumps(channels // 2, surplus)
+            self.model.note_jumps(channels, surplus)
 
     def _allow_for_source(self, trial: "_Trial", trusted: NDArray) -> None:
         rows, sensors = trial.batch.rows, self.point.sensors
@@ -260,7 +260,7 @@ class Filter:
             if added:
                 channels = np.array([self.layout.n_channels + channel])
                 trial.look.widen(channels, added * np.eye(N_PARTS)[:, [LEVEL]])
-                self.model.note_jumps(channels // 2, np.array([surprise]))
+                self.model.note_jumps(channels, np.array([surprise]))
 
     def _iterate(
         self, trial: "_Trial", prior: NDArray, trusted: NDArray, tolerance: NDArray
@@ -307,7 +307,7 @@ class Filter:
 
 @dataclass(eq=False)
 class _Trial:
-    """One step's update in the making. Arrays are (m,), but `seen` is each window's (W, C) prior."""
+    """One update in the making. Arrays are (m,), but `seen` is each window's prior, (W, C)."""
 
     batch: Batch
     windows: Any

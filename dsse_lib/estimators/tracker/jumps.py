@@ -7,16 +7,16 @@ update. It keeps one home's kettle from moving the others, and lets a cloud move
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.tracker.dynamics import TOGETHER, Noise, X
+from dsse_lib.estimators.tracker.dynamics import TOGETHER, Noise
 from dsse_lib.estimators.tracker.layout import GENERATOR, LOAD, Layout
 
-_OWN_SIGMAS, _COMMON_SIGMAS = X.get("jump", 2.0), X.get("cj", 2.0)
+_OWN_SIGMAS, _COMMON_SIGMAS = 2.0, 2.0
 # Which parts take a jump. One that is still there at the next reading was not a passing one.
-_FIRST_TILT = np.array(X.get("js", [2.0, 1.0, 1.0]))[:, None]
-_REPEATED_TILT = np.array(X.get("js2", [0.2, 1.0, 2.0]))[:, None]
-COMMON_SHARES = np.array(X.get("js3", [0.0, 0.5, 0.5]))
-_LARGEST_SURPLUS = X.get("surplus", 100.0)
-_CHANCE_SIGMAS = X.get("chance", 3.5)  # for independent surprises, whose mean square is 1 / count
+_FIRST_TILT = np.array([2.0, 1.0, 1.0])[:, None]
+_REPEATED_TILT = np.array([0.2, 1.0, 2.0])[:, None]
+COMMON_SHARES = np.array([0.0, 0.5, 0.5])
+_LARGEST_SURPLUS = 100.0
+_CHANCE_SIGMAS = 3.5  # for independent surprises, whose mean square is 1 / count
 _FEWEST_FOR_COMMON = 3
 
 
@@ -53,7 +53,7 @@ class Jumps:
     def own(
         self, channels: NDArray, moved: NDArray, variance: NDArray, usual_shares: NDArray
     ) -> tuple[NDArray, NDArray, NDArray] | None:
-        """Return the i channels that jumped, the variances (K, i) to add, and the surplus surprise."""
+        """Return the i channels that jumped, the variances (K, i) to add, and their surplus."""
         surprise = moved**2 / variance
         jumped = surprise > _OWN_SIGMAS**2
         repeated = self._last[channels] * moved > 0
@@ -62,7 +62,9 @@ class Jumps:
             return None
         which = list({channels[k]: k for k in jumped.nonzero()[0]}.values())
         excess = surprise[which] / _OWN_SIGMAS**2 - 1
-        shares = usual_shares[:, None] * np.where(repeated[which], _REPEATED_TILT, _FIRST_TILT)
+        shares = usual_shares[:, channels[which]] * np.where(
+            repeated[which], _REPEATED_TILT, _FIRST_TILT
+        )
         shares /= np.add.reduce(shares)
         surplus = np.minimum(excess * _OWN_SIGMAS**2, _LARGEST_SURPLUS)
         return channels[which], shares * (variance[which] * excess), surplus

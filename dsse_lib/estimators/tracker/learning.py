@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.co_movement import CoMovement
 from dsse_lib.estimators.tracker.daily_shape import Baseline
-from dsse_lib.estimators.tracker.dynamics import SLOW, Dynamics, Evidence, Noise, X
+from dsse_lib.estimators.tracker.dynamics import SLOW, Dynamics, Evidence, Noise
 from dsse_lib.estimators.tracker.layout import Layout, Shared
 from dsse_lib.estimators.tracker.meters import Meters
 
-_PROBES = X.get("probes", 7)
-_STRETCHES = X.get("stretches", 3)  # how far back each pass goes
-_STRETCH_STEPS = (X.get("stretch", 15), 90)
-_HISTORY_STEPS = X.get("hist", 1000)
+_PROBES = 7
+_STRETCHES = 3  # how far back each pass goes
+_STRETCH_STEPS = (15, 90)
+_HISTORY_STEPS = 1000
 
 
 class Update(Protocol):
@@ -51,7 +51,7 @@ class Step(NamedTuple):
 class _Stretch:
     """Consecutive steps that were filtered with the same noise.
 
-    `surplus` (U,) and `shared_surplus` (K, D) are the squared surprise that the filter put down to
+    `surplus` (C,) and `shared_surplus` (K, D) are the squared surprise that the filter put down to
     jumps, and so did not feel.
     """
 
@@ -74,8 +74,8 @@ class Model:
         self.dynamics = Dynamics(layout, sharing="sharing" not in without)
         self.baseline = Baseline(layout)
         self._co_movement = CoMovement(layout.n_channels)
-        self.shares = np.array([0.6, 0.35, 0.05])
-        """(K,) how much of what surprises the loads' meters each part accounts for."""
+        self.shares = self.dynamics.own_changes(10.0) + 1e-300
+        """(K, C) in proportion to how much each part adds to the surprises of a channel's meter."""
         self._without = without
         self._history = _History(np.zeros(0), np.zeros((0, layout.n_channels), np.float32))
         self._stretches: list[_Stretch] = []
@@ -84,16 +84,16 @@ class Model:
 
     def _begin_stretch(self) -> None:
         noise = self.dynamics.noise
-        fresh = _Stretch(noise, np.zeros(len(noise.q_per_p)), np.zeros_like(noise.shared))
+        fresh = _Stretch(noise, np.zeros(len(noise.directions)), np.zeros_like(noise.shared))
         self._stretches = [*self._stretches[1 - _STRETCHES :], fresh]
 
-    def note_jumps(self, units: NDArray, surplus: NDArray) -> None:
-        """Count the squared surprise in jumps of these units as evidence of their volatility."""
-        np.add.at(self._stretches[-1].surplus, units, surplus)
+    def note_jumps(self, channels: NDArray, surplus: NDArray) -> None:
+        """Count the squared surprise in jumps of these channels as evidence of their volatility."""
+        np.add.at(self._stretches[-1].surplus, channels, surplus)
 
     def note_common_jump(self, direction: int, surplus: float) -> None:
         """The same for a jump along a shared direction."""
-        self._stretches[-1].shared_surplus[SLOW, direction] += surplus * X.get("cs", 1.0)
+        self._stretches[-1].shared_surplus[SLOW, direction] += surplus
 
     def note(self, step: Step, meters: Meters) -> None:
         """Take in a step, and learn if it ends a stretch."""
@@ -113,27 +113,23 @@ class Model:
         if "learning" not in self._without:
             evidence = _gather(self._stretches, np.random.default_rng(self._lessons))
             dynamics.learn(evidence)
-            by_part = evidence[0].own_expected[..., :-1].sum(axis=(1, 2)) + self.shares
-            self.shares = by_part / by_part.sum()
-            self._co_movement.note_worth(evidence[0])
             dynamics.note_sizes(values)
+            self._co_movement.note_worth(evidence[0])
         if "daily shape" not in self._without:
             self.baseline.note(values, minutes)
             if self.baseline.is_due(step.minute):
                 self.baseline.fit(step.minute, dynamics.size_kw)
-        if "co-movement" not in self._without and (
-            self._lessons < X.get("early", 20) or self._lessons % (X.get("every", 2) if self._co_movement.refined else 6) == 0
-        ):
+        if "co-movement" not in self._without and self._co_movement.is_due(self._lessons):
             self._co_movement.fit(history.values, dynamics.step_min)
             dynamics.found = self._co_movement.directions
-        dynamics.rebuild()
 
-        # Telling the fast part from the slow takes a few readings of each meter in one pass.
         counts = np.isfinite(history.values[-200:]).sum(axis=0)
-        revisit = (
-            min(len(history.values), 200) / np.median(counts[counts > 0]) if counts.any() else 1
-        )
-        self._stretch_steps = int(np.clip(X.get("rev", 1.0) * revisit, *_STRETCH_STEPS))
+        revisit = len(history.values[-200:]) / np.median(counts[counts > 0]) if counts.any() else 1
+        dynamics.silent = np.isnan(history.values[-4 * self._stretch_steps :]).all(axis=0)
+        dynamics.rebuild()
+        self.shares = dynamics.own_changes(revisit * dynamics.step_min) + 1e-300
+        # Telling the fast part from the slow takes a few readings of each meter in one pass.
+        self._stretch_steps = int(np.clip(revisit, *_STRETCH_STEPS))
         self._begin_stretch()
 
 
@@ -155,11 +151,20 @@ def _gather(stretches: list[_Stretch], rng: np.random.Generator) -> list[Evidenc
         kinds = np.array([[1, 0]] + [[0, 1 / _PROBES]] * _PROBES)
         weights = (renewal.T[:, :, None, None] * kinds).reshape(n_parts, -1, 2)
         own, shared = noise.squared_scores(kept.reshape(n_parts, 2 * n_units, -1), weights)
-        seen, expected = own[..., 0], own[..., 1]
-        share = expected / (expected.sum(axis=(0, 1)) + 1e-300)
-        share[..., -1] = 0
-        share[SLOW, 1:, -1] = 1
-        seen = seen + share * stretch.surplus
+        seen = own[..., 0] + _spread(stretch.surplus, noise, own[..., 1])
         shared_seen = shared[..., 0] + stretch.shared_surplus
-        evidence.append(Evidence(noise, seen, expected, shared_seen, shared[..., 1]))
+        evidence.append(Evidence(noise, seen, own[..., 1], shared_seen, shared[..., 1]))
     return evidence
+
+
+def _spread(surplus: NDArray, noise: Noise, expected: NDArray) -> NDArray:
+    """Share each channel's surplus (C,) among its unit's atoms (K, 3, U), as its surprises are."""
+    q_with_p = noise.own[:, 0] * noise.q_per_p**2
+    reach = np.zeros((2, *expected.shape))
+    reach[0, :, :2] = reach[1, :, 2] = 1
+    reach[1, :, 0] = q_with_p / (q_with_p + noise.own[:, 2] + 1e-300)
+    share = reach * expected
+    share[..., -1] = 0
+    share[0, SLOW, 1, -1] = share[1, SLOW, 2, -1] = 1  # a source that has jumped will move again
+    share /= share.sum(axis=(1, 2), keepdims=True) + 1e-300
+    return np.einsum("ckau,uc->kau", share, surplus.reshape(-1, 2))
