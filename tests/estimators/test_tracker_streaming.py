@@ -175,6 +175,17 @@ def test_readings_too_costly_to_go_back_for_help_at_once_and_fully_later(monkeyp
     assert_same(late, on_time, slice(-5, None))
 
 
+def test_readings_late_by_any_amount_do_not_make_the_past_pile_up(monkeypatch):
+    for name, value in {"_CHECKPOINT_STEPS": 3, "_MOST_CREDIT": 24, "_REPEATS_EXACT": 2}.items():
+        monkeypatch.setattr(timeline, name, value)
+    truth = wandering(chain(2), 120)
+    table, tracker = read(truth, own_keys(chain(2))), Tracker(chain(2))
+    share = np.random.default_rng(0).random(len(table))
+    table["received"] = table["time"] + (truth.times[-1] - table["time"]) * share**2
+    assert len(tracker.update(table).predictions) == len(table)
+    assert len(tracker._timeline._steps) <= 30
+
+
 def test_a_very_late_switch_state_does_not_undo_a_newer_one():
     times = pd.date_range("2024-03-04", periods=520, freq="1min")
     parts = [

@@ -85,8 +85,10 @@ class Timeline:
 
     def _file(self, batch: Batch) -> tuple[NDArray, NDArray]:
         """Put each reading in the first step at or after its time; return that, and its place."""
-        oldest = min(self._steps)
-        times_ns = [time_ns for time_ns, _ in self._steps.values()]
+        # Older steps are kept only until they have been repeated, so they take no more readings.
+        oldest = max((self._count - 1) // _CHECKPOINT_STEPS - _CHECKPOINTS + 1, 0)
+        oldest *= _CHECKPOINT_STEPS
+        times_ns = [self._steps[number][0] for number in range(oldest, self._count)]
         too_old = (batch.taken_ns < times_ns[0]) & (oldest > 0)
         merged, source = self._merged(batch, too_old)
         homes, positions = np.zeros((2, len(merged.rows)), int)
