@@ -1,9 +1,10 @@
 """The filter for large feeders: independent units plus a few shared directions, and sparse solves.
 
 The covariance is `blocks + factor @ factor.T`, with one block over each unit's K parts and two
-channels. Readings of loads and generators keep that form, and update it exactly. Readings of the
-network would tie every unit to every other, so they correct each step's estimate and are then let
-go. That loses a little information, and invents none.
+channels. Readings of whole loads and generators keep that form and update it exactly; those of one
+leg would also tie an element's units together, which is left out. Readings of the network would tie
+every unit to every other, so they correct each step's estimate and are then let go, but for what
+they say of the source.
 
 Inside this module the state is ordered by unit, then part, then channel: n = U K 2.
 """
@@ -24,6 +25,7 @@ from dsse_lib.estimators.tracker.physics import Slopes
 
 _RANK = 24  # shared directions that are kept
 _WIDTH = 2 * N_PARTS
+_STEPS_AS_ONE = 4.0  # the loads' errors last, so several steps' network readings count as one
 
 
 def _by_unit(by_part: NDArray) -> NDArray:
@@ -90,7 +92,7 @@ class StructuredBelief:
     """`mean` is (K, C), `blocks` (U, 2K, 2K) and `factor` (n, r)."""
 
     slopes_type = Slopes
-    patience = 4.0  # see `SourceWatch`; what network readings say is not remembered
+    patience = 4.0  # see `SourceWatch`; what network readings say of loads is forgotten
 
     def __init__(self, start: Noise) -> None:
         n_units = len(start.q_per_p)
@@ -238,7 +240,8 @@ class StructuredLook:
             weighted = update.weighted(white[:, None])
             moved = update.cross.T @ weighted + update.factor @ (update.seen.T @ weighted)
             self._change = _by_part(moved)[..., 0]
-        return self._correction.applied(self._change.sum(axis=0), innovation[~self._own])
+        self._corrected = self._correction.applied(self._change.sum(axis=0), innovation[~self._own])
+        return self._corrected
 
     def commit(self) -> StructuredUpdate | None:
         """Condition the belief on the innovations last given to `change`."""
@@ -246,4 +249,20 @@ class StructuredLook:
         belief.mean += self._change
         belief.blocks, belief.factor = self._blocks, self._factor
         belief.correction = self._correction
+        for channel in (-2, -1):
+            self._remember_source(channel)
         return self._update
+
+    def _remember_source(self, channel: int) -> None:
+        """Keep the correction of one of the source's channels, as a weaker reading of it alone."""
+        block = self._belief.blocks[-1, channel % 2 :: 2, channel % 2 :: 2]
+        cross = block.sum(axis=1)
+        before, explained = cross.sum(), np.sum(self._correction.explained[channel] ** 2)
+        if before > 0 and explained > 0:
+            # The reading that would explain as much has the noise `before * left / explained`.
+            left = max(before - explained, 1e-9 * before)
+            weight = 1 / (explained + _STEPS_AS_ONE * left)
+            self._belief.mean[:, channel] += (
+                cross * weight * (self._corrected[channel] - self._change[:, channel].sum())
+            )
+            block -= np.outer(cross, cross * weight * explained / before)
