@@ -43,7 +43,8 @@ class SourceWatch:
         self._calm_steps += 1
         for k, (sign, slack, level) in enumerate(self._tests):
             self._sums[k] = max(self._sums[k] + sign * surprise - slack, 0.0)
-            if self._sums[k] > level:
+            # What one step alone proves needs no patience.
+            if self._sums[k] > level or sign * surprise > sum(_TESTS[0]):
                 self._sums = [0.0] * len(self._tests)
                 size = max(surprise**2, 4.0) if slack == _TESTS[0][0] else 1.0
                 if self._calm_steps < _RESTLESS_STEPS:
