@@ -39,6 +39,9 @@ def is_stuck(s: Suspects) -> NDArray:
     repeated = (s.values == past.last) & (s.values != 0)
     if not repeated.any():
         return repeated
+    distinct = s.everyone.trusted - s.everyone.repeats - s.everyone.run
+    if not ((np.abs(s.values - past.last) > 0).any() or (distinct > 1).any()):
+        return np.zeros_like(repeated)  # no sensor has ever moved: a study of constant loads
     of_peers = _repeat_share_of_peers(s, repeated)
     chance = np.fmax((past.repeats + 0.1) / (past.trusted + 1), of_peers).clip(max=1)
     # A small steady load can sit for long on one step of a meter that rounds.
@@ -131,11 +134,19 @@ def is_too_large(s: Suspects) -> NDArray:
     tenfold = (s.size > 6.5 * s.usual) & (s.size > 2 * s.past.peak)
     # A load may switch on up to its rating at any time. A line's rating is only a guess.
     tenfold &= s.size > np.where(own, 1.5, 0.0) * rating
-    begins = np.where(s.is_known, tenfold, (s.size > 4 * rating) & (s.size > 5 * s.usual))
+    # With no past, a first reading far above what the other customers use needs a second one.
+    unheard_of = (s.size > rating * np.where(own, np.clip(7 * s.loading, 1.5, 4), 4)) & (
+        s.size > 5 * s.usual
+    )
+    begins = np.where(s.past.trusted > 0, tenfold, unheard_of)
     begins &= s.is_large_miss & (s.miss > 4 * s.std)
     # A second reading confirms the step of a load that often idles, or one of an appliance's size.
     goes_on = s.was(TOO_LARGE) & (s.size > 3 * s.usual) & (s.size > s.past.peak)
-    goes_on &= s.is_large_miss & (s.is_steady | ~s.is_known) | (s.size > 100 * s.usual) | ~own
+    goes_on &= (
+        s.is_large_miss & (s.is_steady | (s.size > 4 * rating) & ~s.is_known)
+        | (s.size > 100 * s.usual)
+        | ~own
+    )
     return s.is_active & (begins | goes_on)
 
 

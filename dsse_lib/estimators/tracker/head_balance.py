@@ -12,6 +12,7 @@ from dsse_lib.estimators.tracker.suspects import Kinds, Suspects
 _SIGMAS = 4.5  # of the gap's usual change, before the head can tell one load's step
 _MATCH = 0.35  # how nearly, as a share of the step
 _EXCESS = 0.1  # of the head's power, by which the customers' sum cannot exceed it
+_SAMPLE_KW = 100.0
 _FEWEST_STEPS, _MEMORY_STEPS = 5, 50
 _AGREEMENTS = 3  # with the customers' sum, after which the head is known to be in the right unit
 
@@ -73,10 +74,13 @@ class HeadBalance:
         read, latest = s.everyone.trusted > 0, s.everyone.kept.copy()
         read[s.rows[own]], latest[s.rows[own]] = True, s.values[own]
         drawn, share = self._weight * latest, self._share @ read
-        # Old readings, or exports that cancel the demand, make the sum a poor guide.
-        if share < 0.5 or drawn.sum() <= 0.7 * np.abs(drawn).sum():
+        if drawn.sum() <= 0.7 * np.abs(drawn).sum():  # exports cancel the demand
             return
         ratio = head_kw * share / drawn.sum()
+        # A sample of the customers is a guide only where no one appliance could explain the miss.
+        is_sample = share > 0.05 and np.count_nonzero(drawn) >= 5
+        if share < 0.5 and not (is_sample and abs(head_kw - drawn.sum() / share) > _SAMPLE_KW):
+            return
         if 0.5 < ratio < 2:
             self._agreements += 1
         elif self._agreements < _AGREEMENTS:
