@@ -161,7 +161,7 @@ def pandapower_estimates(feeder: Feeder, held: Held) -> Timed:
     return Timed(np.array(vm_pu), float(np.median(seconds)))
 
 
-def _table(component: str, shape: Any, kind: str = "input", **columns: Any) -> NDArray:
+def _table(component: str, shape: Any, kind: str = "input", /, **columns: Any) -> NDArray:
     from power_grid_model import initialize_array
 
     table = initialize_array(kind, component, shape)  # type: ignore[arg-type]
@@ -174,7 +174,7 @@ def _grid_model(net: Any) -> dict[str, NDArray]:
     """Return power-grid-model's tables for a net of lines, one Dyn transformer and one source."""
     line, trafo, grid = net.line, net.trafo.iloc[0], net.ext_grid.iloc[0]
     closed, km = {"from_status": 1, "to_status": 1}, line["length_km"]
-    sequences = {}
+    sequences: dict[str, Any] = {}
     for ours, theirs in (("1", ""), ("0", "0")):
         sequences |= {f"{z}{ours}": line[f"{z}{theirs}_ohm_per_km"] * km for z in "rx"}
         sequences |= {f"c{ours}": line[f"c{theirs}_nf_per_km"] * km * 1e-9, f"tan{ours}": 0}

@@ -100,6 +100,7 @@ def _follow(feeder: Feeder, paths: list[Path], exact: bool | None) -> list[tuple
                 estimate = tracker.update(table)
                 seconds = (process_time() - started) / len(vm_pu)
                 error_pu = np.abs(estimate.vm_pu - vm_pu)
+                assert estimate.vm_std_pu is not None
                 covered = np.mean(error_pu <= 1.96 * estimate.vm_std_pu)
                 rows.append(
                     (len(vm_pu), seconds, peak_mb[0], np.sqrt(np.mean(error_pu**2)), covered)

@@ -19,6 +19,8 @@ _TOLERANCE_PU = 1e-7
 class Point(Shared):
     """A solved state: (C,) `channels`, (N,) `voltage_pu`, and the (M,) values that sensors show."""
 
+    channels: NDArray
+
     def __init__(
         self, layout: Layout, sensors: Sensors, channels: NDArray, near: "Point | None" = None
     ) -> None:

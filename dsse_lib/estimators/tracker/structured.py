@@ -110,9 +110,9 @@ class StructuredBelief:
         n_units, each = len(self.blocks), decay.repeat(2)
         self.mean *= decay[:, None]
         self.blocks *= np.outer(each, each)
-        for part, blocks in enumerate(noise.blocks):
-            own = slice(2 * part, 2 * part + 2)
-            self.blocks[:, own, own] += renewal[part] * blocks
+        for k, blocks in enumerate(noise.blocks):
+            own = slice(2 * k, 2 * k + 2)
+            self.blocks[:, own, own] += renewal[k] * blocks
         part, direction = np.nonzero(renewal[:, None] * noise.shared * noise.directions.any(axis=0))
         rank = self.factor.shape[1]
         factor = np.zeros((n_units, N_PARTS, 2, rank + len(part)))

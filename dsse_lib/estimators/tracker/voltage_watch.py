@@ -127,6 +127,6 @@ class FitWatch:
         biased &= np.abs(bias_pu) > ease * 1.5 * _LASTING_PU
         worst = int(np.argmax(np.abs(score) * biased))
         alike = biased & (bias_pu * bias_pu[worst] > 0)
-        was_local, self._is_local = self._is_local, np.count_nonzero(alike) >= 2
+        was_local, self._is_local = self._is_local, int(np.count_nonzero(alike)) >= 2
         if self._is_local and not was_local and not self._biased_steps:
             self.alarm = Alarm(self.alarm.number + 1, float(bias_pu[alike].mean()), worst)
