@@ -17,7 +17,8 @@ def typeset(page):
 
 def test_run_writes_linked_pages_with_equations_and_folded_solutions(lesson, dsse, open_page):
     text = r"""# First
-$x_1^*$ and $y_2^*$ $$\hat x = \begin{bmatrix} p \\ q \end{bmatrix}$$ $\nosuch$ $$a^b^c$$
+$\mathcal N_1^*$ and $\mathbb E_2^*$
+$$\hat x = \begin{bmatrix} p \\ q \end{bmatrix}$$ $\nosuch$ $$a^b^c$$
 See [the second](02_b.ipynb#Part) and [the manual](../docs/methods.md)."""
     lesson("01_a", "seed = 0", text, "print('seed is', seed)", "solution:print(6 * 7)")
     lesson("02_b", "", "# Second\n## Part")
