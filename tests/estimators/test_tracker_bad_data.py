@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from tracker_cases import HAMLET, from_text, wandering
 
 import dsse_lib as dsse
 from dsse_lib.errors import InputError
@@ -179,6 +180,16 @@ def test_the_head_meter_tells_a_slip_from_a_car():
 def test_clean_readings_raise_no_flag(name, step_minutes, pv_share, quantities):
     truth = truth_of(name, step_minutes, pv_share)
     assert dsse.estimate(truth.feeder, read(truth, quantities, head=True)).flagged.empty
+
+
+@pytest.mark.parametrize("pv_kw", [35, 45, 90])
+def test_unread_generators_do_not_convict_the_head_meter(pv_kw):
+    farm = f"New PVSystem.farm phases=3 bus1=low kv=0.4 kva={pv_kw} pmpp={pv_kw}\nSet Volt"
+    feeder = from_text(HAMLET.replace("Set Volt", farm))
+    truth = wandering(feeder, STEPS, spread=0.03)
+    table = read(truth, PQ, head=True)
+    table = table[table["element"].str.startswith(("load.", "source"))]
+    assert dsse.estimate(feeder, table).flagged.empty
 
 
 def test_rounded_readings_are_not_stuck():

@@ -173,7 +173,8 @@ def is_reversed(s: Suspects) -> NDArray:
     highest = np.where(q_too, 3 * past.peak, 1.6 * np.maximum(s.usual, np.abs(past.kept)))
     turned = s.is_steady & (s.size > lowest) & (s.size < highest) & (past.kept * s.values < 0)
     turned &= (past.signed * s.values < 0) & (q_too | (s.miss > 3 * s.std))
-    never_right = (past.trusted == 0) & (own | kinds.is_head[rows] & (s.values < 0))
+    beyond_supply = kinds.is_head[rows] & (s.values < -kinds.supply_kw.sum())
+    never_right = (past.trusted == 0) & (own | beyond_supply)
     goes_on = again & (q_too | (s.size < 2 * past.peak) | (past.trusted == 0))
     suspect = (turned | never_right) & (past.exports == 0) | goes_on
     suspect &= alone & (q_too | ~has_q | again & ~own)

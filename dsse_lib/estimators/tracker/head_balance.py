@@ -40,6 +40,7 @@ class HeadBalance:
         self._weight = legs.sum(axis=1) / np.maximum(direct, 1e-9)
         rated = np.maximum(feeder.injections["rated_kva"].to_numpy(float), 1e-9)
         self._share = abs(legs) @ rated / max(rated.sum(), 1e-9)
+        self._supply_kw = abs(legs) @ kinds.supply_kw
         usable = self._weight.any() and cover.max() < 1.01
         self._heads = np.count_nonzero(self._is_head) if usable else 0
         new = np.full(len(self._weight) - len(self._gap_then), np.nan)
@@ -77,6 +78,10 @@ class HeadBalance:
         if drawn.sum() <= 0.7 * np.abs(drawn).sum():  # exports cancel the demand
             return
         ratio = head_kw * share / drawn.sum()
+        # Generators that nobody reads may cancel the demand too, or turn the flow round.
+        unread_kw = s.kinds.supply_kw.sum() - self._supply_kw @ read
+        if ratio < 0.5 < (head_kw + unread_kw) * share / drawn.sum():
+            return
         # A sample of the customers is a guide only where no one appliance could explain the miss.
         is_sample = share > 0.05 and np.count_nonzero(drawn) >= 5
         if share < 0.5 and not (is_sample and abs(head_kw - drawn.sum() / share) > _SAMPLE_KW):

@@ -37,6 +37,8 @@ class Kinds(Shared):
         rated = sensors.feeder.injections["rated_kva"]
         typical = rated.median() if len(rated) else 0.0  # one load's rating may be a placeholder
         self.capacity = np.maximum(self.rating, typical * (self.is_p | self.is_q))
+        # (L,) the most that each leg of a generator, PV system or battery can feed in.
+        self.supply_kw = rated.to_numpy(float) * (sensors.feeder.injections["sign"].to_numpy() < 0)
         nominal = sensors.feeder.nominal_kva
         self.filed_sign = np.sign(sensors.direct @ np.concatenate([nominal.real, nominal.imag]))
         self.bus = np.unique([place.bus for place in sensors.locations], return_inverse=True)[1]
