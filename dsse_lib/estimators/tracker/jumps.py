@@ -18,6 +18,15 @@ COMMON_SHARES = np.array([0.0, 0.5, 0.5])
 _LARGEST_SURPLUS = 100.0
 _CHANCE_SIGMAS = 3.5  # for independent surprises, whose mean square is 1 / count
 _FEWEST_FOR_COMMON = 3
+# Of a usual power. A kettle is ten times a small home's, and must not be passed on at that size.
+_LARGEST_COMMON = 0.5
+
+
+def _agreed_size(sizes: NDArray) -> float:
+    """Return the size of the median less one standard error, by the sign test, or zero."""
+    ordered = np.sort(sizes)
+    rank = int((len(sizes) - len(sizes) ** 0.5) / 2)
+    return float(max(ordered[rank], -ordered[-1 - rank], 0.0))
 
 
 class Jumps:
@@ -46,8 +55,9 @@ class Jumps:
             self._usual[kind] += (min(square, limit, 1.0) - usual) / 30
             if square > limit:
                 for direction in TOGETHER[kind]:
-                    size = np.median(moved[among] / noise.directions[channels[among], direction])
-                    found.append((direction, size**2 / len(TOGETHER[kind]), square / limit))
+                    sizes = moved[among] / noise.directions[channels[among], direction]
+                    if size := min(_agreed_size(sizes), _LARGEST_COMMON):
+                        found.append((direction, size**2 / len(TOGETHER[kind]), square / limit))
         return found
 
     def own(
