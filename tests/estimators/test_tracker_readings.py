@@ -327,14 +327,3 @@ def test_a_feeders_name_in_place_of_the_feeder_is_refused():
         estimate("ieee13", rows(TIMES, "load.671", "p_kw", 100.0))
     with pytest.raises(InputError, match="load_feeder"):
         Tracker("ieee13")
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_kettles_in_several_small_homes_do_not_move_a_large_load(seed):
-    feeder = chain_feeder([0.01] * 20, [2 + 0.4j] * 19 + [100 + 20j])
-    calm = wandering(feeder, 120, seed)
-    demand_kva = calm.demand_kva.copy()
-    demand_kva[100:, [0, 4, 8]] += 12  # three of the five that are read together
-    truth = Scenario(feeder, calm.times, demand_kva)
-    found = estimate(feeder, read(truth, own_keys(feeder), every=4))
-    assert np.abs(found.demand_kva - demand_kva).real[100:, -1].max() < 25

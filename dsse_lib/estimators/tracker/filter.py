@@ -17,6 +17,7 @@ from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import Point
 from dsse_lib.estimators.tracker.screening import SETTING, TRUSTED, Screen
 from dsse_lib.estimators.tracker.structured import StructuredBelief
+from dsse_lib.estimators.tracker.surge import Surge
 from dsse_lib.estimators.tracker.voltage_watch import FitWatch, SourceWatch
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.stream import apply_settings, is_possible_setting
@@ -56,7 +57,7 @@ class Filter:
         self._screen, self._watches = Screen(), [SourceWatch(kind.patience) for _ in range(2)]
         self._screen.meet(sensors)
         self._meters = Meters(layout, sensors)
-        self._jumps = Jumps(layout)
+        self._jumps, self.surge = Jumps(layout), Surge(layout)
         self._shortest_min = np.inf
         self._source_is_metered = False
         self._setting_ns: dict[int, int] = {}
@@ -79,6 +80,7 @@ class Filter:
         decay, renewal = transition(gap_min, dynamics.time_constants_min)
         level = self.belief.mean[LEVEL].copy()
         self.belief.predict(decay, renewal, dynamics.noise)
+        self.surge.fade()
         if self.model.baseline.shape is None and self._learns:
             self.belief.mean[LEVEL] = level  # the feeder file's powers are nothing to return to
 
@@ -116,7 +118,7 @@ class Filter:
 
     def deviations(self) -> tuple[NDArray, NDArray]:
         """Return the standard deviations of the voltage magnitudes (N,) and of x (2L,)."""
-        of_voltage, of_power = self.belief.variances(self.slopes)
+        of_voltage, of_power = self.surge.widened(*self.belief.variances(self.slopes))
         return np.sqrt(of_voltage + self.fit.misfit_pu2), np.sqrt(of_power)
 
     def _move_to(self, channels: NDArray) -> None:
@@ -231,14 +233,17 @@ class Filter:
         def variance() -> NDArray:
             return (trial.variance + trial.noise_variance)[own] / slope**2
 
+        spread = variance()
+        self.surge.note(channels, moved**2 / spread)
         if "sharing" not in self._without and (
-            common := self._jumps.common(channels, moved, variance(), noise)
+            common := self._jumps.common(channels, moved, spread, noise)
         ):
             for direction, added, surprise in common:
                 self.belief.widen_along(noise.directions[:, direction], added * COMMON_SHARES)
                 self.model.note_common_jump(direction, surprise)
             self._look(trial)
-        if jumped := self._jumps.own(channels, moved, variance(), self.model.shares):
+            spread = variance()
+        if jumped := self._jumps.own(channels, moved, spread, self.model.shares):
             channels, by_part, surplus = jumped
             trial.look.widen(channels, by_part)
             trial.variance = trial.look.variance()

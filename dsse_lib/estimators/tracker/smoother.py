@@ -5,6 +5,7 @@ Sequential Estimation*), run back over the tracker's own steps. It inverts no st
 """
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import DenseSlopes, Point
 from dsse_lib.estimators.tracker.record import Record, batches
+from dsse_lib.estimators.tracker.surge import Surge
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream
 
@@ -29,6 +31,7 @@ class _Filtered(NamedTuple):
     slopes: DenseSlopes
     with_total: NDArray  # (C, K C)
     misfit_pu2: float
+    surge: Surge
     decay: NDArray
     update: DenseUpdate | None
 
@@ -42,7 +45,8 @@ def _smoothed(window: list[_Filtered], count: int) -> list[tuple[Point, NDArray,
         if t < count:
             cross, near = step.with_total, step.point
             total = cross.reshape(n_channels, -1, n_channels).sum(axis=1)
-            of_voltage, of_power = variances_of(total - cross @ information @ cross.T, step.slopes)
+            variances = variances_of(total - cross @ information @ cross.T, step.slopes)
+            of_voltage, of_power = step.surge.widened(*variances)
             point = Point(near.layout, near.sensors, near.channels + cross @ score, near)
             point.feasible &= near.feasible
             states.append((point, np.sqrt(of_voltage + step.misfit_pu2), np.sqrt(of_power)))
@@ -73,9 +77,8 @@ def run(
         judged.append((state.step(time_ns, batch), state.fit.alarm))
         step, cross = state.last_step, state.belief.with_total()
         slopes, update = cast(DenseSlopes, state.slopes), cast(DenseUpdate | None, step.update)
-        window.append(
-            _Filtered(state.point, slopes, cross, state.fit.misfit_pu2, step.decay, update)
-        )
+        misfit_pu2, surge = state.fit.misfit_pu2, copy(state.surge)
+        window.append(_Filtered(state.point, slopes, cross, misfit_pu2, surge, step.decay, update))
         if len(window) == 3 * lag or number == len(stream):
             count = len(window) if number == len(stream) else 2 * lag
             record = Record(stream, number - len(window), alarms)
