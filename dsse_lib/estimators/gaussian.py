@@ -41,3 +41,11 @@ def condition(
     """Return the posterior mean (..., n) and covariance, given `y - h(mean)` (..., m)."""
     weights, posterior = gain(covariance, jacobian, noise)
     return mean + innovation @ weights.T, posterior
+
+
+def upright(vectors: NDArray) -> NDArray:
+    """Return the columns (n, k) with the sign that makes each one's sum positive.
+
+    LAPACK's signs depend on the processor, and seeded draws along the columns would too.
+    """
+    return vectors * np.where(vectors.sum(axis=0) < 0, -1.0, 1.0)

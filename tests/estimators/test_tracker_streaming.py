@@ -16,6 +16,8 @@ from tracker_cases import (
     read,
     rms,
     rows,
+    scenario,
+    wander,
     wandering,
 )
 
@@ -196,3 +198,25 @@ def test_a_very_late_switch_state_does_not_undo_a_newer_one():
     result = estimate(chain(), pd.concat(map(as_table, parts)))
     assert (result.vm_pu[:515] > 0.9).all()
     assert (result.vm_pu[515:, 3:] == 0).all()
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_signs_that_lapack_happens_to_give_change_nothing(exact, monkeypatch):
+    feeder, rng = chain(24), np.random.default_rng(0)
+    groups = wander(rng, (200, 4), 40)[:, np.arange(24) % 4]
+    readings = read(scenario(feeder, 0.8 + 0.15 * groups), own_keys(feeder), every=3)
+    usual = estimate(feeder, readings, exact=exact)
+    svd, eigh = np.linalg.svd, np.linalg.eigh
+
+    def flipped_svd(matrix, **options):
+        left, values, right = svd(matrix, **options)
+        signs = rng.choice([-1, 1], len(values))
+        return left * signs, values, signs[:, None] * right
+
+    def flipped_eigh(matrix):
+        values, vectors = eigh(matrix)
+        return values, vectors * rng.choice([-1, 1], len(values))
+
+    monkeypatch.setattr(np.linalg, "svd", flipped_svd)
+    monkeypatch.setattr(np.linalg, "eigh", flipped_eigh)
+    assert_same(usual, estimate(feeder, readings, exact=exact))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from dsse_lib.estimators.gaussian import upright
 from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence
 
 _FACTORS = 14
@@ -50,7 +51,7 @@ def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
     edge = 2 * (1 + np.sqrt(n_channels / 2 / (len(changes) / min(lag, 2)))) ** 2
     rest = (np.sum(root**2) - np.cumsum(strength)) / n_channels
     stands_out = np.flatnonzero(strength > edge * np.maximum(rest, 1e-3))
-    leading = directions[:_FACTORS].T * root[:_FACTORS]
+    leading = upright(directions[:_FACTORS].T) * root[:_FACTORS]
     return leading, size, int(stands_out.max(initial=-1)) + 1
 
 
@@ -165,6 +166,7 @@ class CoMovement:
                 self.refined, self._own_share[known] = False, 0.3
                 return
             # Turned so that, where P and Q move apart, each direction is of one or of the other.
-            loadings = loadings @ np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
+            turn = np.linalg.eigh(loadings.T * (1 - 2 * (known % 2)) @ loadings)[1]
+            loadings = loadings @ upright(turn)
         directions[known] = loadings[:, : directions.shape[1]] * size[:, None] * per_hour
         self.directions, self.refined = directions, refine

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dsse_lib.estimators.gaussian import whitener
+from dsse_lib.estimators.gaussian import upright, whitener
 from dsse_lib.estimators.tracker.batch import Windows
 from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
 from dsse_lib.estimators.tracker.layout import Shared
@@ -135,7 +135,7 @@ class StructuredBelief:
         own = noise.blocks[:-1].sum(axis=0).diagonal(axis1=1, axis2=2)
         weight = np.tile((own + 1e-6 * own.mean()) ** -0.5, N_PARTS).reshape(-1, 1)
         weighted = self.factor * weight
-        turned = self.factor @ np.linalg.eigh(weighted.T @ weighted)[1]
+        turned = self.factor @ upright(np.linalg.eigh(weighted.T @ weighted)[1])
         dropped = turned[:, :-_RANK].reshape(len(self.blocks), _WIDTH, -1)
         self.blocks += dropped @ dropped.transpose(0, 2, 1)
         self.factor = np.ascontiguousarray(turned[:, -_RANK:])
