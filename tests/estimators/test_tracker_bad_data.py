@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from tracker_cases import HAMLET, from_text, wandering
+from tracker_cases import HAMLET, from_text, scenario, wandering
 
 import dsse_lib as dsse
 from dsse_lib.errors import InputError
@@ -190,6 +190,17 @@ def test_unread_generators_do_not_convict_the_head_meter(pv_kw):
     table = read(truth, PQ, head=True)
     table = table[table["element"].str.startswith(("load.", "source"))]
     assert dsse.estimate(feeder, table).flagged.empty
+
+
+def test_a_head_that_exports_by_night_is_not_distrusted_for_stale_loads():
+    farm = "New Generator.farm phases=3 bus1=low kv=0.4 kw=120 pf=1\nSet Volt"
+    feeder = from_text(HAMLET.replace("Set Volt", farm))
+    level = np.tile(np.repeat([0.3, 2.25, 2.25], 8), 4)[:, None]
+    is_load = feeder.injections.drop_duplicates("element")["sign"].to_numpy() > 0
+    truth = scenario(feeder, np.where(is_load, level, 1.0), "1h")
+    table = read(truth, PQ, head=True, share=0.13)
+    table = table[table["element"].str.startswith(("load.", "source"))]
+    assert "source" not in set(dsse.estimate(feeder, table).flagged["element"])
 
 
 def test_rounded_readings_are_not_stuck():

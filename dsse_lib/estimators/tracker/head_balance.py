@@ -80,8 +80,7 @@ class HeadBalance:
         ratio = head_kw * share / drawn.sum()
         # Generators that nobody reads may cancel the demand too, or turn the flow round.
         unread_kw = s.kinds.supply_kw.sum() - self._supply_kw @ read
-        if ratio < 0.5 < (head_kw + unread_kw) * share / drawn.sum():
-            return
+        at_most = (head_kw + unread_kw) * share / drawn.sum()
         # A sample of the customers is a guide only where no one appliance could explain the miss.
         is_sample = share > 0.05 and np.count_nonzero(drawn) >= 5
         if share < 0.5 and not (is_sample and abs(head_kw - drawn.sum() / share) > _SAMPLE_KW):
@@ -90,9 +89,9 @@ class HeadBalance:
             self._agreements += 1
         elif self._agreements < _AGREEMENTS:
             head = self._is_head[s.rows] & (verdict == TRUSTED)
-            if ratio < -0.3:
+            if at_most < -0.3:
                 verdict[head & (s.values < 0)] = REVERSED
-            elif 0 < ratio < 0.17 or ratio > 6:
+            elif (ratio > 0 and at_most < 0.17) or ratio > 6:
                 verdict[head] = TOO_LARGE if ratio > 1 else TOO_SMALL
 
     def audit_customers(self, s: Suspects, head_kw: float, verdict: NDArray) -> None:

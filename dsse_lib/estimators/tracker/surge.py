@@ -13,7 +13,7 @@ from dsse_lib.estimators.tracker.layout import Layout
 
 _MEMORY_READINGS, _MEMORY_STEPS = 100, 60  # whichever is shorter
 _LARGEST_SURPRISE = 400.0
-_USUAL_SURPRISE = 1.5  # heavy tails make the mean square this large in ordinary times
+_USUAL_SURPRISE = 2.0  # heavy tails take the mean square this high in ordinary times
 
 
 class Surge:

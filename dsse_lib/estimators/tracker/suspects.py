@@ -94,7 +94,10 @@ class Suspects:
     def is_steady(self) -> NDArray:
         """Whether it is an active power or a current that has hardly ever been near zero."""
         seldom_low = self.past.lows <= 0.02 * self.past.trusted + (self.past.trusted >= 10)
-        return self.is_active & (self.mean > 0) & seldom_low & ~self.kinds.may_idle[self.rows]
+        # A head that has taken power back is bound to pass through zero.
+        exports = self.kinds.is_head[self.rows] & (self.past.signed < 0)
+        may_idle = self.kinds.may_idle[self.rows] | exports
+        return self.is_active & (self.mean > 0) & seldom_low & ~may_idle
 
     @cached_property
     def usual(self) -> NDArray:
