@@ -203,6 +203,17 @@ def test_a_head_that_exports_by_night_is_not_distrusted_for_stale_loads():
     assert "source" not in set(dsse.estimate(feeder, table).flagged["element"])
 
 
+def test_a_small_customer_who_has_left_is_believed_after_a_day_despite_a_head_meter():
+    feeder = chain_feeder([0.003] * 12, [100 + 30j] * 11 + [5 + 1j])
+    busy = wandering(feeder, 240, step="1h", memory_steps=4)
+    demand_kva = busy.demand_kva.copy()
+    demand_kva[100:, -1] = 0
+    table = read(Scenario(feeder, busy.times, demand_kva), P, head=True, share=0.25)
+    table.loc[(table["element"] == "load.12") & (table["time"] >= busy.times[100]), "value"] = 0.0
+    flagged = dsse.estimate(feeder, table).flagged
+    assert busy.times[100] <= flagged["time"].min() < flagged["time"].max() < busy.times[180]
+
+
 def test_rounded_readings_are_not_stuck():
     truth = truth_of("homes")
     rounded = read(truth).round({"value": 2}).assign(sigma=0.005)

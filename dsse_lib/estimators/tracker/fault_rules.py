@@ -29,7 +29,6 @@ IMPOSSIBLE_MISS_PU = 0.3
 _POSSIBLE_PU = (0.5, 1.5)
 _STUCK_CHANCE = 1e-4
 _NEVER_MOVED_READINGS = 8
-_PATIENCE_MIN = 1440.0  # a load's zeros that last this long are a disconnection
 _LONGEST_DAYLIGHT_MIN = 20 * 60.0
 
 
@@ -81,7 +80,7 @@ def is_zero(s: Suspects) -> NDArray:
     A load's zeros are believed after a day, or once the other readings have led the forecast there.
     """
     own = s.kinds.is_own[s.rows]
-    given_up = own & s.was(ZERO) & (s.minute - s.past.since_min > _PATIENCE_MIN)
+    given_up = own & s.was(ZERO) & s.is_overdue
     given_up |= own & s.was(ZERO) & (np.abs(s.expected) < 0.15 * np.minimum(s.mean, s.past.kept))
     dead_head = s.kinds.is_head[s.rows] & (s.past.total == 0)
     dead_angle = s.kinds.sensors.is_angle[s.rows] & (s.was(ZERO) | (s.past.kept != 0))
@@ -113,7 +112,7 @@ def is_a_tenth(s: Suspects) -> NDArray:
     begins = np.where(own, of_load, of_line) & (s.miss > 3 * s.std)
     begins &= s.miss > 0.5 * s.kinds.appliance[s.rows]  # more than a car that stops charging
     goes_on = s.was(TOO_SMALL) & (s.size < 0.3 * np.where(own, size, s.usual))
-    goes_on &= ~own | (s.minute - s.past.since_min <= _PATIENCE_MIN)
+    goes_on &= ~own | ~s.is_overdue
     return s.is_steady & (s.values * s.expected > 0) & (begins | goes_on)
 
 

@@ -159,7 +159,10 @@ def _goes_on(s: Suspects, implied: NDArray) -> NDArray:
     """Return whose fault still shows: by the head's account of the load, else by the forecast."""
     told = np.isfinite(implied)
     size = np.where(told, np.abs(implied), s.usual)
-    in_use = told | (np.abs(s.expected) > 0.05 * s.mean)
+    # The forecast of a load whose readings are distrusted never changes, so it counts for a day.
+    in_use = np.where(
+        told, implied * s.past.kept > 0, (np.abs(s.expected) > 0.05 * s.mean) & ~s.is_overdue
+    )
     return (
         s.was(TOO_LARGE) & (s.size > np.where(told, 3, 5) * size)
         | s.was(TOO_SMALL) & (3 * s.size < size) & in_use

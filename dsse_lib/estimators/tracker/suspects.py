@@ -12,6 +12,7 @@ from dsse_lib.estimators.tracker.layout import Shared
 from dsse_lib.readings.sensors import Sensors
 
 _APPLIANCE_KW = 25.0  # a car charger or a shower can add this much to the smallest of loads
+_PATIENCE_MIN = 1440.0  # a load's zeros that last this long are a disconnection
 FEWEST_READINGS = 3  # before a sensor's past says more than the feeder file
 
 
@@ -98,6 +99,11 @@ class Suspects:
         exports = self.kinds.is_head[self.rows] & (self.past.signed < 0)
         may_idle = self.kinds.may_idle[self.rows] | exports
         return self.is_active & (self.mean > 0) & seldom_low & ~may_idle
+
+    @cached_property
+    def is_overdue(self) -> NDArray:
+        """Whether the verdict on the last reading has stood for more than a day."""
+        return self.minute - self.past.since_min > _PATIENCE_MIN
 
     @cached_property
     def usual(self) -> NDArray:
