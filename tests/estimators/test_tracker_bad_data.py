@@ -214,6 +214,16 @@ def test_a_small_customer_who_has_left_is_believed_after_a_day_despite_a_head_me
     assert busy.times[100] <= flagged["time"].min() < flagged["time"].max() < busy.times[180]
 
 
+def test_one_high_reading_does_not_discredit_a_customer_who_has_moved_in():
+    feeder = chain_feeder([0.001] * 12, [400 + 120j] * 11 + [40 + 8j])
+    busy = wandering(feeder, 160, step="1h", memory_steps=2)
+    demand_kva = busy.demand_kva.copy()
+    demand_kva[:, -1] = np.repeat([0] * 30 + [34, 80] + [25] * 8, 4) * (1 + 0.2j)
+    table = read(Scenario(feeder, busy.times, demand_kva), P, head=True, share=0.25)
+    flagged = dsse.estimate(feeder, table).flagged
+    assert flagged["value"].round(-1).tolist() in ([], [80])
+
+
 def test_rounded_readings_are_not_stuck():
     truth = truth_of("homes")
     rounded = read(truth).round({"value": 2}).assign(sigma=0.005)

@@ -164,7 +164,7 @@ def _goes_on(s: Suspects, implied: NDArray) -> NDArray:
         told, implied * s.past.kept > 0, (np.abs(s.expected) > 0.05 * s.mean) & ~s.is_overdue
     )
     return (
-        s.was(TOO_LARGE) & (s.size > np.where(told, 3, 5) * size)
+        s.was(TOO_LARGE) & (s.size > np.where(told, 3 * size, np.maximum(5 * size, s.past.peak)))
         | s.was(TOO_SMALL) & (3 * s.size < size) & in_use
         | s.was(ZERO) & (s.values == 0) & in_use
         | s.was(REVERSED) & (s.values * implied < 0)
