@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from tracker_cases import chain, own_keys, read, rms, scenario, voltage_error, wander
 
 import dsse_lib as dsse
 from dsse_lib.estimators.tracker import network_correction, structured
@@ -153,3 +154,14 @@ def test_the_8500_node_feeder_takes_the_structured_path_and_beats_allocation():
     ours, rival = (dsse.estimate(feeder, readings, m) for m in ("tracker", "allocation"))
     assert rmse(ours.vm_pu[20:], true_pu) < rmse(rival.vm_pu[20:], true_pu)
     assert coverage(ours.vm_pu[20:], true_pu, ours.vm_std_pu[20:]) > 0.85
+
+
+def test_many_weak_groups_of_loads_do_not_make_the_learning_run_away():
+    feeder, rng = chain(450), np.random.default_rng(0)
+    paths = wander(rng, (330, 450), 20) + wander(rng, (330, 40), 20)[:, np.arange(450) % 40]
+    truth = scenario(feeder, 0.8 + 0.1 * paths)
+    readings = read(truth, own_keys(feeder), every=6)
+    found, held = (dsse.estimate(feeder, readings, method) for method in ("tracker", "allocation"))
+    error_pu = rms(voltage_error(found, truth)[230:])
+    assert error_pu < rms(voltage_error(held, truth)[230:])
+    assert rms(found.vm_std_pu[230:]) == pytest.approx(error_pu, rel=0.25)

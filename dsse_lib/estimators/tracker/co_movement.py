@@ -13,7 +13,6 @@ from scipy.linalg import lapack
 from dsse_lib.estimators.gaussian import upright
 from dsse_lib.estimators.tracker.dynamics import FOUND, Evidence
 
-_FACTORS = 14
 _WORTH_REFINING = (0.25, 0.04)  # with a few principal directions, and with many
 _LEAST_PRIOR = 0.02  # keeps a factor that explains nothing yet from dying
 _WILD = 10.0  # a loading, in units of its channel's typical change, that no readings can support
@@ -30,7 +29,7 @@ def _neighbours(read: NDArray) -> tuple[NDArray, NDArray]:
     return before, np.minimum.accumulate(np.where(read, step, last)[::-1], axis=0)[::-1]
 
 
-def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
+def _principal(values: NDArray, lag: int, most: int) -> tuple[NDArray, NDArray, int]:
     """Return the leading directions (n, D) of the changes over `lag` steps.
 
     They are in units of each channel's typical change (n,), which comes next. Last is how many of
@@ -46,12 +45,12 @@ def _principal(values: NDArray, lag: int) -> tuple[NDArray, NDArray, int]:
     size = np.maximum(np.sqrt(np.mean(changes**2, axis=0)), 1e-3 * np.nanstd(values, axis=0))
     changes = np.clip(changes / size, -4, 4) / np.sqrt(len(changes))
     _, root, directions = np.linalg.svd(changes, full_matrices=False)
-    strength, n_channels = root[:_FACTORS] ** 2, values.shape[1]
+    strength, n_channels = root[:most] ** 2, values.shape[1]
     # A unit's P and Q are not two independent channels, so count half of them.
     edge = 2 * (1 + np.sqrt(n_channels / 2 / (len(changes) / min(lag, 2)))) ** 2
     rest = (np.sum(root**2) - np.cumsum(strength)) / n_channels
     stands_out = np.flatnonzero(strength > edge * np.maximum(rest, 1e-3))
-    leading = upright(directions[:_FACTORS].T) * root[:_FACTORS]
+    leading = upright(directions[:most].T) * root[:most]
     return leading, size, int(stands_out.max(initial=-1)) + 1
 
 
@@ -115,9 +114,13 @@ def _refine(
 
 
 class CoMovement:
-    """`directions` (C, D): how the channels move together in an hour, were they random walks."""
+    """`directions` (C, D): how the channels move together in an hour, were they random walks.
 
-    def __init__(self, n_channels: int) -> None:
+    D is at most `most`.
+    """
+
+    def __init__(self, n_channels: int, most: int) -> None:
+        self._most = most
         self.directions = np.zeros((n_channels, 0))
         self._own_share = np.full(n_channels, 0.3)
         self.refined, self._worth = False, 0.0
@@ -144,8 +147,8 @@ class CoMovement:
         revisit = len(values) / np.median(counts[known])
         values = values[:, known].astype(float)
         lag = max(round(revisit), 1)
-        leading, size, count = _principal(values, lag)
-        rank, per_hour = min(_FACTORS, len(known) // 4), np.sqrt(max(60 / step_min, revisit))
+        leading, size, count = _principal(values, lag, self._most)
+        rank, per_hour = min(self._most, len(known) // 4), np.sqrt(max(60 / step_min, revisit))
         loadings = leading / np.sqrt(revisit)
         refine = self._worth > _WORTH_REFINING[count >= 4] and leading.shape[1] >= rank
         directions = np.zeros((len(counts), rank if refine else count))

@@ -42,6 +42,7 @@ class DenseBelief:
 
     slopes_type = DenseSlopes
     patience = 1.0  # see `SourceWatch`
+    most_found = 14  # directions that `CoMovement` may add
 
     def __init__(self, start: Noise) -> None:
         n_parts, n_channels, _ = start.matrices.shape

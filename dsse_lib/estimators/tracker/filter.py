@@ -44,11 +44,11 @@ class Filter:
     def __init__(self, sensors: Sensors, options: Options) -> None:
         self.layout = layout = Layout(sensors.feeder)
         self._without, self._learns = options.without, "learning" not in options.without
-        self.model = Model(layout, options.without)
+        kind = DenseBelief if options.is_exact(layout.n_units) else StructuredBelief
+        self.model = Model(layout, options.without, kind.most_found)
         dynamics = self.model.dynamics
         if options.change_covariance is not None:
             dynamics.impose(options.change_covariance)
-        kind = DenseBelief if options.is_exact(layout.n_units) else StructuredBelief
         self.belief: Any = kind(dynamics.start())
         self.point = Point(layout, sensors, layout.nominal)
         self.slopes = kind.slopes_type(self.point)

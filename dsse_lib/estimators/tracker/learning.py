@@ -70,10 +70,10 @@ class _History(Shared):
 class Model:
     """The `dynamics` and the `baseline`, refitted after each stretch of steps."""
 
-    def __init__(self, layout: Layout, without: frozenset[str]) -> None:
+    def __init__(self, layout: Layout, without: frozenset[str], most_found: int) -> None:
         self.dynamics = Dynamics(layout, sharing="sharing" not in without)
         self.baseline = Baseline(layout)
-        self._co_movement = CoMovement(layout.n_channels)
+        self._co_movement = CoMovement(layout.n_channels, most_found)
         self.shares = self.dynamics.own_changes(10.0) + 1e-300
         """(K, C) in proportion to how much each part adds to the surprises of a channel's meter."""
         self._without = without

@@ -93,6 +93,9 @@ class StructuredBelief:
 
     slopes_type = Slopes
     patience = 4.0  # see `SourceWatch`; what network readings say of loads is forgotten
+    # Each direction takes a column per part. With more than _RANK in all, learning inflates the
+    # ones that are dropped until they are kept, without end.
+    most_found = 2
 
     def __init__(self, start: Noise) -> None:
         n_units = len(start.q_per_p)
