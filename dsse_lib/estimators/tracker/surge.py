@@ -27,11 +27,9 @@ class Surge:
     def fade(self) -> None:
         """Begin a step."""
         keep = exp(-max(len(self._read) / _MEMORY_READINGS, 1 / _MEMORY_STEPS))
-        self._total, self._count, self._read = (
-            keep * self._total,
-            keep * self._count,
-            self._read[:0],
-        )
+        self._total *= keep
+        self._count *= keep
+        self._read = self._read[:0]
 
     def note(self, channels: NDArray, surprise: NDArray) -> None:
         """Take in a step's own readings: their channels, and squared misses in deviations; (j,)."""
