@@ -24,11 +24,16 @@ class Clock:
 
     def __init__(self) -> None:
         self.step_min, self._stamps = 0.0, 0
-        self._last_min = self._tick_min = np.nan
+        self._last_min = np.nan
         self._read_min = self._gaps_min = self._intervals_min = np.zeros(0)
 
-    def note(self, minute: float, rows: NDArray) -> bool:
-        """Take in a stamp and the sensors read then; return whether it begins a new step."""
+    def is_same_step(self, minute: float, rows: NDArray) -> bool:
+        """Return whether a stamp is just after the last one, and of sensors not read then."""
+        is_close = minute - self._last_min < SAME_TICK * self.step_min
+        return is_close and self._last_min not in self._read_min[rows[rows < len(self._read_min)]]
+
+    def note(self, minute: float, rows: NDArray) -> None:
+        """Take in a stamp and the sensors read then."""
         if rows.max(initial=-1) >= len(self._read_min):
             new = np.full(rows.max() + 1 - len(self._read_min), np.nan)
             self._read_min = np.concatenate([self._read_min, new])
@@ -41,6 +46,3 @@ class Clock:
         self._read_min[rows], self._last_min, self._stamps = minute, minute, self._stamps + 1
         if len(self._intervals_min) < 16 or self._stamps % 16 == 0:
             self.step_min = round(usual_step_min(self._gaps_min, self._intervals_min), 6)
-        is_tick = not minute - self._tick_min < SAME_TICK * self.step_min
-        self._tick_min = minute if is_tick else self._tick_min
-        return is_tick

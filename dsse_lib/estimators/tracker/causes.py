@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.gaussian import student, whitener
-from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE
+from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD
 from dsse_lib.estimators.tracker.learning import Model
 from dsse_lib.estimators.tracker.meters import NONE, Meters
 from dsse_lib.estimators.tracker.offsets import Offsets
@@ -32,14 +32,16 @@ _WRONG_ODDS, _WRONG_SIZE, _AGAIN_ODDS = 3e-4, 0.1, 0.3
 _WRONG_FLOW_ODDS = 1e-5  # the screen has looked for slips
 _REACH_KW, _REACH = 50.0, 2.0  # a power stays within this, or within so many ratings...
 _PATIENCE = 3  # ...until a sensor has been thought wrong so many times running
+_JUMPS_A_STEP = 0.1  # where powers are found to jump less often, their odds fall in proportion
 _SKEWED = 0.3  # of the squared moves, as noise
-_MOST_ROUNDS, _AT_ONCE = 12, 300
+_MOST_ROUNDS, _MOST_DENIED, _AT_ONCE = 12, 3, 300
 
 
 class Found(NamedTuple):
     """Variances to add to x (n,) and to the noise (m,), and which readings are `wrong`.
 
     `scores` (m,) are `S^-1 e` for the innovations e, and `information` the diagonal of `S^-1`.
+    `chance` (n,) is that of a jump, and `denied` the loads whose own readings are wrong.
     """
 
     added: NDArray
@@ -47,11 +49,13 @@ class Found(NamedTuple):
     wrong: NDArray
     scores: NDArray
     information: NDArray
+    chance: NDArray
+    denied: list[int]
 
     @classmethod
     def none(cls, n: int, m: int) -> "Found":
         """Return no cause."""
-        return cls(np.zeros(n), np.zeros(m), np.zeros(m, bool), np.zeros(m), np.zeros(m))
+        return cls(np.zeros(n), np.zeros(m), np.zeros(m, bool), *np.zeros((2, m)), np.zeros(n), [])
 
     def joined(self, other: "Found") -> "Found":
         """Return every jump that either has found, and the wrong readings that both have."""
@@ -65,7 +69,7 @@ class Causes:
     def __init__(self, options: Options, model: Model, supply: Supply, offsets: Offsets) -> None:
         self._options, self._model, self._supply, self._offsets = options, model, supply, offsets
         self._layout, self.wrong_run = model.dynamics.layout, np.zeros(0, int)
-        self._was_high = np.zeros(0, bool)
+        self._was_high, self._jumps = np.zeros(0, bool), np.ones(2)
 
     def extend(self, meters: Meters) -> None:
         """Take on more sensors."""
@@ -78,7 +82,14 @@ class Causes:
         is_same = (found.scores > 0) == self._was_high[rows]
         self.wrong_run[rows] = (self.wrong_run[rows] * is_same + 1) * found.wrong
         self._was_high[rows] = found.scores > 0
+        self._jumps += found.chance[: self._layout.n_powers].sum(), _JUMPS_A_STEP * (len(rows) > 0)
         self._offsets.prior += found.added[len(found.added) - len(self._offsets.prior) :]
+
+    def source_odds(self, found: Found) -> float:
+        """Return the log odds of the source's jumps that were found."""
+        source = self._layout.source
+        chance = found.chance[self._layout.n_powers :][source].clip(max=1)
+        return chance @ np.log(_SUPPLY_ODDS[self._supply.kind[source]])
 
     def find(
         self, trial: Trial, innovation: NDArray, noise: NDArray, moves: NDArray, skew: float
@@ -91,22 +102,36 @@ class Causes:
         found = Found.none(len(trial.prior), len(noise))
         index = np.flatnonzero(trial.used[trial.is_network])
         n_groups = -(-len(index) // _AT_ONCE)
+        powers, (loads, undone) = self._powers(trial, skew), self._own_jumps(trial)
+        of_loads = _table(np.full(len(loads), _WRONG_FLOW_ODDS), 1, 0, 0.5, 1.5)
         for among in (index[start::n_groups] for start in range(n_groups)):
             rows = batch.rows[among]
-            powers, extras = self._powers(trial, skew), self._extras(trial, rows)
+            extras = self._extras(trial, rows)
             components = np.concatenate([powers[0], extras[0]])
             of_readings = self._readings(trial, rows, batch.values[among], skew)
-            table, count = np.hstack([powers[1], extras[1], of_readings]), len(components)
-            columns = np.hstack([trial.jacobian.columns(rows, components), np.eye(len(rows))])
+            table, count = np.hstack([powers[1], extras[1], of_loads, of_readings]), len(components)
+            by_load = trial.jacobian.readings(rows, undone) if len(loads) else np.zeros((len(rows), 0))
+            columns = np.hstack([trial.jacobian.columns(rows, components), by_load, np.eye(len(rows))])
             covariance = trial.update.covariance(among) + np.diag(noise[among])
             (added, chance), whiten = _explain(
                 covariance, innovation[among], columns, table, _SKEWED * moves[among], skew
             )
             found.added[components] = np.maximum(found.added[components], added[:count])
-            found.noise[among], found.wrong[among] = added[count:], chance[count:] > 0.5
+            found.chance[components] = np.maximum(found.chance[components], chance[:count])
+            found.denied.extend(loads[chance[count : -len(rows)] > 0.5])
+            found.noise[among], found.wrong[among] = added[-len(rows) :], chance[-len(rows) :] > 0.5
             found.scores[among] = whiten.T @ (whiten @ innovation[among])
             found.information[among] = (whiten**2).sum(axis=0)
         return found
+
+    def _own_jumps(self, trial: Trial) -> tuple[NDArray, NDArray]:
+        """Return the j loads whose own readings jumped most, and changes (n, j) that undo that."""
+        jumped = trial.jumped.reshape(-1, 2) * self._options.screening
+        size = np.abs(jumped).sum(axis=1) * (self._layout.kind == LOAD)
+        loads = np.argsort(-size, kind="stable")[: min(np.count_nonzero(size), _MOST_DENIED)]
+        undone = np.zeros((trial.jacobian.supply.stop, len(loads)))
+        undone[2 * loads + [[0], [1]], np.arange(len(loads))] = -jumped[loads].T
+        return loads, undone
 
     def _readings(self, trial: Trial, rows: NDArray, values: NDArray, skew: float) -> NDArray:
         """Return the table of wrong readings. A flow may also be from another moment."""
@@ -124,6 +149,7 @@ class Causes:
         is_read[self._meters.component[trial.batch.rows[trial.used]]] = True
         kind, is_read = layout.kind.repeat(2), is_read[:NONE]
         weight = np.where(is_read, (kind == GENERATOR) * min(30 * skew, 1), kind != IMBALANCE)
+        weight = weight * min(self._jumps[0] / self._jumps[1], 1)
         chosen = np.flatnonzero(weight * (self._options.jumps and trial.jacobian.is_dense))
         now, rated_kva = trial.prior[chosen], model.dynamics.rated_kva[chosen // 2]
         usual_kw = np.sqrt(model.shares[:, chosen].sum(axis=0))

@@ -52,11 +52,19 @@ class Filter:
         self.belief.extend(self.offsets.extend(self._meters))
         self.updater.extend(self._meters)
 
+    def aligned(self, time_ns: int, batch: Batch) -> tuple[int, Batch]:
+        """Return readings at the last step's time, if only their meters' clocks set them apart."""
+        is_same = self._clock.is_same_step(time_ns / MINUTE_NS, batch.rows)
+        if self.time_ns is None or not is_same or self._meters.is_setting[batch.rows].any():
+            return time_ns, batch
+        return self.time_ns, batch._replace(taken_ns=np.minimum(batch.taken_ns, self.time_ns))
+
     def step(self, time_ns: int, batch: Batch) -> Judgement:
         """Move on to a later time, and use readings taken then or before, oldest first."""
         gap_min = 0.0 if self.time_ns is None else (time_ns - self.time_ns) / MINUTE_NS
         self.time_ns, minute, belief = time_ns, time_ns / MINUTE_NS, self.belief
-        is_tick, judgement = self._clock.note(minute, batch.rows), Judgement.blank(len(batch.rows))
+        self._clock.note(minute, batch.rows)
+        judgement = Judgement.blank(len(batch.rows))
         measured = self._switch(batch, judgement)
         batch = batch.take(measured)
 
@@ -77,7 +85,7 @@ class Filter:
         self.supply.learn()
         gains = [*filter(None, (gain, self.offsets.learn(belief, self.jacobian, self.point)))]
         self.last_step = Step(minute, decay, renewal, gains, used.rows, used.values)
-        self.model.learn(self.last_step, is_tick, self._meters, belief)
+        self.model.learn(self.last_step, self._meters, belief)
         return judgement
 
     def _switch(self, batch: Batch, judgement: Judgement) -> NDArray:

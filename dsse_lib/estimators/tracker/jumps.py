@@ -51,7 +51,7 @@ class Jumps:
             variance = (trial.update.variance + trial.noise)[own] / slope**2
         excess = moved**2 / variance / _OWN_SIGMAS**2 - 1
         repeated = self._last[components] * moved > 0
-        self._last[components] = moved * (excess > 0)
+        self._last[components] = trial.jumped[components] = moved * (excess > 0)
         if which := list({components[k]: k for k in np.flatnonzero(excess > 0)}.values()):
             components, tilt = (
                 components[which],

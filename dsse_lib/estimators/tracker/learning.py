@@ -35,7 +35,6 @@ _LARGEST_SURPLUS = 100.0
 _STRETCHES = 3  # how far back each pass goes
 _STRETCH_STEPS = (15, 90)
 _HISTORY_STEPS = 1000
-_MOST_STAMPS = 2000  # in one stretch, however many belong to each step
 
 
 class Step(NamedTuple):
@@ -81,7 +80,6 @@ class Model:
         )
         self.shares = self.dynamics.own_changes(10.0) + 1e-300
         """(K, C) in proportion to how much each part adds to a component's innovations."""
-        self._firsts: list[int] = []  # the stretch's stamps that begin a step of the clock
         self._history = np.zeros((0, layout.n_powers), np.float32)
         self._lowest_kw = np.full(layout.n_devices, -np.inf)
         self._stretches: list[_Stretch] = []
@@ -131,21 +129,18 @@ class Model:
             shifted = powers + slope @ (self._lowest_kw - powers[0::2])[low]
         return shifted
 
-    def learn(self, step: Step, is_tick: bool, meters: Meters, belief: Belief) -> None:
-        """Take in a step, and learn if it ends a stretch. Skewed stamps share a tick."""
+    def learn(self, step: Step, meters: Meters, belief: Belief) -> None:
+        """Take in a step, and learn if it ends a stretch."""
         steps = self._stretches[-1].steps
-        if is_tick or not steps:
-            self._firsts.append(len(steps))
         steps.append(step)
-        if len(self._firsts) < self._stretch_steps and len(steps) < _MOST_STAMPS:
+        if len(steps) < self._stretch_steps:
             return
         dynamics, baseline = self.dynamics, self.baseline
-        minutes = np.array([steps[first].minute for first in self._firsts])
-        ticks = np.searchsorted(self._firsts, np.arange(len(steps)), "right") - 1
-        values = meters.by_component([(each.rows, each.values) for each in steps], ticks)
+        minutes = np.array([each.minute for each in steps])
+        values = np.array([meters.by_component(each.rows, each.values) for each in steps])
         history = np.concatenate([self._history, values], dtype=np.float32)[-_HISTORY_STEPS:]
         self._history = history  # own readings (steps, C), NaN where there is none
-        self._lessons, self._firsts = self._lessons + 1, []
+        self._lessons += 1
         if self._learns:
             evidence = _gather(
                 self._stretches, len(belief.mean), np.random.default_rng(self._lessons)

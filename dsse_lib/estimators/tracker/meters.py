@@ -30,14 +30,10 @@ class Meters(Shared):
         self.is_setting = np.isin(sensors.quantity, SETTINGS)
         self.gain = layout.ratios.stop + np.cumsum(sensors.has_gain) - 1  # its extra, if any
 
-    def by_component(self, steps: list[tuple[NDArray, NDArray]], ticks: NDArray) -> NDArray:
-        """Return (ticks, C) from each step's rows, values and tick; NaN where unread."""
-        rows, values = (np.concatenate(column) for column in zip(*steps, strict=True))
-        step = np.repeat(ticks, [len(each) for each, _ in steps])
-        own = self.component[rows] != NONE
-        place, slope = (step * self._n_powers + self.component[rows])[own], self.slope[rows[own]]
-        size = (ticks[-1] + 1) * self._n_powers
-        total = np.bincount(place, values[own] * np.sign(slope), size)
-        share = np.bincount(place, np.abs(slope), size)
-        means = np.divide(total, share, out=np.full(size, np.nan), where=share > 0)
-        return means.reshape(ticks[-1] + 1, self._n_powers)
+    def by_component(self, rows: NDArray, values: NDArray) -> NDArray:
+        """Return the (C,) powers that one step's readings give; NaN where unread."""
+        own, size = self.component[rows] != NONE, self._n_powers
+        component, slope = self.component[rows[own]], self.slope[rows[own]]
+        total = np.bincount(component, values[own] * np.sign(slope), size)
+        share = np.bincount(component, np.abs(slope), size)
+        return np.divide(total, share, out=np.full(size, np.nan), where=share > 0)

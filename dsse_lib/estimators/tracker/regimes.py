@@ -71,7 +71,7 @@ class Regimes:
         return Decision(self.weights[0].sum(), likeliest * step_sizes, errors * step_sizes**2)
 
     def updated(
-        self, means: NDArray, covariances: NDArray, minutes: float, steps: Steps, law: Law | None
+        self, means: NDArray, covariances: NDArray, minutes: float, steps: Steps, law: Law | None, odds: float
     ) -> "Regimes":
         """Return the regimes after a step, given the supply's prior and posterior, stacked.
 
@@ -79,6 +79,7 @@ class Regimes:
         """
         source, after = slice(0, means.shape[1] - len(self.chances)), copy(self)
         evidence, squares = np.zeros((2, 3)), []
+        evidence[1] = odds
         mean, covariance = means[:, None].repeat(2, 1), covariances[:, None].repeat(2, 1)
         for stage, sign in enumerate((-1, 1)):
             own = covariances[stage, source, source]

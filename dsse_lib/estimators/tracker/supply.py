@@ -78,7 +78,7 @@ class Supply:
         return self._noise + opens * first
 
     def decide(
-        self, prior: NDArray, posterior: Posterior, jacobian: Jacobian, near: Point
+        self, prior: NDArray, posterior: Posterior, jacobian: Jacobian, near: Point, odds: float
     ) -> NDArray:
         """Weigh the regimes, and return x given their decision."""
         x, supply, steps = prior + posterior.change, jacobian.supply, self.settings.steps
@@ -87,7 +87,7 @@ class Supply:
         if self.is_open.any():
             means = np.array([prior[supply], prior[supply] + posterior.kept_change])
             law = self.settings.law(jacobian, near, x) if is_open.any() else None
-            self.regimes = self._before.updated(means, posterior.kept, self._minutes, steps, law)
+            self.regimes = self._before.updated(means, posterior.kept, self._minutes, steps, law, odds)
         self.decision = self.regimes.decision(steps.size * is_open)
         mean, self.covariance = self.decision.applied(x[supply], cross[supply])
         x[: supply.start] += regression(cross[: supply.start], cross[supply]) @ (mean - x[supply])

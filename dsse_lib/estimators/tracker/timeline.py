@@ -48,7 +48,7 @@ class Timeline:
 
     def step(self, time_ns: int, batch: Batch) -> Judgement:
         """Use the readings that have become known, oldest first. `time_ns` may be the last one."""
-        last_ns = self.filter.time_ns
+        last_ns, (time_ns, batch) = self.filter.time_ns, self.filter.aligned(time_ns, batch)
         is_new = time_ns != last_ns
         is_late = last_ns is not None and len(batch.rows) > 0 and batch.taken_ns[0] <= last_ns
         if not (is_new or is_late):

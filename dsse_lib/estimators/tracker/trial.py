@@ -31,6 +31,7 @@ class Trial:
         self.batch, self._windows, self.noise = batch, windows, batch.sigmas**2
         self.is_network = ~meters.sensors.is_direct[batch.rows]
         self.used = np.ones(len(batch.rows), bool)
+        self.jumped = np.zeros(belief.layout.n_powers)  # how far, by their own readings
         powers = model.baseline.at(minute) + belief.parts.sum(axis=0)
         self.x = self.prior = np.concatenate([powers, belief.extras])
         self._seen = self.prior[None]  # the prior over each window
@@ -58,6 +59,11 @@ class Trial:
         """Turn some readings round."""
         self.innovation -= 2 * which * self.batch.values
         self.batch = self.batch._replace(values=self.batch.values * (1 - 2 * which))
+
+    def deny(self, loads: list[int]) -> None:
+        """Use none of these loads' own readings."""
+        self.used &= ~np.isin(self.meters.component[self.batch.rows] // 2, loads)
+        self.jumped.reshape(-1, 2)[loads] = 0
 
     def residuals(self) -> NDArray:
         """Return the readings less the estimate's, and zero for those of the past."""
@@ -88,8 +94,12 @@ class Trial:
         noise = ((self.noise + is_flow * (_FLOW_ERROR * values) ** 2)[network] + of_linearising)[
             places
         ]
-        whiten = whitener(self.update.covariance(places) + np.diag(noise))
-        effect = whiten @ self.jacobian.columns(rows[network[places]], component[asked].clip(0))
+        witnesses = rows[network[places]]
+        # A meter's reactive power is in doubt with its active power, and must not hide its fault.
+        of_q = own & np.isin(component, component[asked] + 1) & (component % 2 == 1)
+        by_q = self.jacobian.columns(witnesses, component[of_q]) * (self.innovation / slope)[of_q]
+        whiten = whitener(self.update.covariance(places) + np.diag(noise) + by_q @ by_q.T)
+        effect = whiten @ self.jacobian.columns(witnesses, component[asked].clip(0))
         effect *= (component[asked] != NONE) / slope[asked]
         precision = (effect**2).sum(axis=0) + 1e-100
         taken = values[asked] - self.innovation[asked] * ~used[asked]

@@ -71,7 +71,9 @@ class Updater:
             trial.used, is_news = (verdict == screening.TRUSTED) | turned, run == 0
             trial.noise *= (1 + run) ** 2
         added = self.jumps.widen(trial, belief, self._model) if self.jumps else 0 * belief.parts
+        trusted = trial.used.copy()
         found, skew = self._iterate(trial, added)
+        verdict[trusted & ~trial.used] = screening.OUTLIER
 
         gain = trial.update.commit()
         self._causes.note(rows[network], found)
@@ -104,11 +106,14 @@ class Updater:
                 skew = self.noise.skew * moves
                 noise += skew
             earlier, found = found, self._causes.find(trial, left, noise, moves, self.noise.skew)
+            if found.denied:
+                trial.deny(found.denied)
+                return self._iterate(trial, added * (trial.jumped != 0))
             if iteration > 2:  # causes that came and went would keep the iteration swinging
                 found = found.joined(earlier)
             of_z = self._model.on_parts(found.added)
             posterior = trial.update.take_network(noise + found.noise, used & ~found.wrong, of_z)
-            trial.x = supply.decide(trial.prior, posterior, trial.jacobian, trial.point)
+            trial.x = supply.decide(trial.prior, posterior, trial.jacobian, trial.point, self._causes.source_odds(found))
             point = supply.solve(self._offsets.followed(trial.x), trial.point)
             if not used.any() or iteration == _ITERATIONS:
                 break
@@ -159,3 +164,7 @@ class Updater:
             self.misfit_pu2 = max(self.misfit_pu2, np.mean(moved_pu**2), missed_pu2)
         elif trial.used.any():
             self.misfit_pu2 /= 4
+        # If the samples are of different moments, the voltmeters' moment may be the present one.
+        if np.count_nonzero(volts & ~wrong):
+            of_skew = (found.noise / sensors.size[rows[network]] ** 2)[(volts & ~wrong)[network]]
+            self.misfit_pu2 = max(self.misfit_pu2, np.median(of_skew))
