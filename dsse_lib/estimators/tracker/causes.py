@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dsse_lib.estimators.gaussian import student, whitener
 from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD
 from dsse_lib.estimators.tracker.learning import Model
-from dsse_lib.estimators.tracker.meters import NONE, Meters
+from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.offsets import Offsets
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.supply import Supply
@@ -24,16 +24,16 @@ from dsse_lib.estimators.tracker.trial import Trial
 # wrong reading's in its own size. A voltmeter that is wrong twice running has a new gain.
 _POWER_ODDS, _POWER_SIZE = np.array([0.01, 0.002]), 3.0
 _POWER_SHARES = np.array([0.5, 0.1])  # of its rating, besides
-_SUPPLY_ODDS, _SUPPLY_SIZES = np.array(
-    [[0.01, 1e-4, 1e-3, 3e-3, 1e-3], [0.01, 0.003, 0.1, 0.006, 1]]
-)
+_JUMPS_A_STEP = 0.1  # where loads are found to jump less often, their odds fall in proportion
+_SUPPLY_ODDS = np.array([0.01, 1e-4, 1e-3, 3e-3, 1e-3])
+_SUPPLY_SIZES = np.array([0.01, 0.003, 0.1, 0.006, 1])
 _OFFSET_ODDS, _OFFSET_SIZES, _LEAST_OFFSET = 1e-5, np.array([0.02, 0.2]), 0.01  # volts, amperes
 _WRONG_ODDS, _WRONG_SIZE, _AGAIN_ODDS = 3e-4, 0.1, 0.3
 _WRONG_FLOW_ODDS = 1e-5  # the screen has looked for slips
 _REACH_KW, _REACH = 50.0, 2.0  # a power stays within this, or within so many ratings...
 _PATIENCE = 3  # ...until a sensor has been thought wrong so many times running
-_JUMPS_A_STEP = 0.1  # where powers are found to jump less often, their odds fall in proportion
 _SKEWED = 0.3  # of the squared moves, as noise
+_MOVED_ON = 1e4, 30.0  # a generator's odds after it was read: times the skew, and at most
 _MOST_ROUNDS, _MOST_DENIED, _AT_ONCE = 12, 3, 300
 
 
@@ -45,21 +45,20 @@ class Found(NamedTuple):
     """
 
     added: NDArray
+    chance: NDArray
     noise: NDArray
-    wrong: NDArray
     scores: NDArray
     information: NDArray
-    chance: NDArray
+    wrong: NDArray
     denied: list[int]
-
-    @classmethod
-    def none(cls, n: int, m: int) -> "Found":
-        """Return no cause."""
-        return cls(np.zeros(n), np.zeros(m), np.zeros(m, bool), *np.zeros((2, m)), np.zeros(n), [])
 
     def joined(self, other: "Found") -> "Found":
         """Return every jump that either has found, and the wrong readings that both have."""
-        added, noise = np.maximum(self.added, other.added), np.minimum(self.noise, other.noise)
+        added, (less, more) = (
+            np.maximum(self.added, other.added),
+            np.sort([self.noise, other.noise], 0),
+        )
+        noise = np.where(self.wrong == other.wrong, more, less)
         return self._replace(added=added, noise=noise, wrong=self.wrong & other.wrong)
 
 
@@ -69,7 +68,7 @@ class Causes:
     def __init__(self, options: Options, model: Model, supply: Supply, offsets: Offsets) -> None:
         self._options, self._model, self._supply, self._offsets = options, model, supply, offsets
         self._layout, self.wrong_run = model.dynamics.layout, np.zeros(0, int)
-        self._was_high, self._jumps = np.zeros(0, bool), np.ones(2)
+        self._was_high, self._jumps = np.zeros(0, bool), np.ones(2)  # found, and expected
 
     def extend(self, meters: Meters) -> None:
         """Take on more sensors."""
@@ -82,7 +81,8 @@ class Causes:
         is_same = (found.scores > 0) == self._was_high[rows]
         self.wrong_run[rows] = (self.wrong_run[rows] * is_same + 1) * found.wrong
         self._was_high[rows] = found.scores > 0
-        self._jumps += found.chance[: self._layout.n_powers].sum(), _JUMPS_A_STEP * (len(rows) > 0)
+        of_loads = found.chance[: self._layout.n_powers] @ (self._layout.kind == LOAD).repeat(2)
+        self._jumps += of_loads, _JUMPS_A_STEP * (len(rows) > 0)
         self._offsets.prior += found.added[len(found.added) - len(self._offsets.prior) :]
 
     def source_odds(self, found: Found) -> float:
@@ -98,28 +98,46 @@ class Causes:
 
         `moves` (m,) and `skew` are those of `SensorNoise`.
         """
-        batch = trial.batch.take(trial.is_network)
-        found = Found.none(len(trial.prior), len(noise))
+        batch, jacobian, n, m = (
+            trial.batch.take(trial.is_network),
+            trial.jacobian,
+            len(trial.x),
+            len(noise),
+        )
+        found = Found(*np.zeros((2, n)), *np.zeros((3, m)), np.zeros(m, bool), [])
         index = np.flatnonzero(trial.used[trial.is_network])
-        n_groups = -(-len(index) // _AT_ONCE)
-        powers, (loads, undone) = self._powers(trial, skew), self._own_jumps(trial)
+        if not len(index):
+            return found
+        (powers, of_powers, is_read), (loads, undone) = (
+            self._powers(trial, skew),
+            self._own_jumps(trial),
+        )
         of_loads = _table(np.full(len(loads), _WRONG_FLOW_ODDS), 1, 0, 0.5, 1.5)
+        of_moment = _table(*of_powers[:2, is_read])
+        by_load = jacobian.readings(batch.rows, undone) if len(loads) else np.zeros((m, 0))
+        n_groups = -(-len(index) // _AT_ONCE)
         for among in (index[start::n_groups] for start in range(n_groups)):
             rows = batch.rows[among]
-            extras = self._extras(trial, rows)
-            components = np.concatenate([powers[0], extras[0]])
+            extras, of_extras = self._extras(trial, rows)
+            jumps = np.concatenate([powers, extras])
+            by_jump = jacobian.columns(rows, jumps)
+            # The meters of flows alone may have caught a generator at another moment.
+            by_moment = by_jump[:, np.flatnonzero(is_read)] * self._meters.is_power[rows, None]
+            by_noise = np.hstack([by_moment, np.eye(len(rows))])
             of_readings = self._readings(trial, rows, batch.values[among], skew)
-            table, count = np.hstack([powers[1], extras[1], of_loads, of_readings]), len(components)
-            by_load = trial.jacobian.readings(rows, undone) if len(loads) else np.zeros((len(rows), 0))
-            columns = np.hstack([trial.jacobian.columns(rows, components), by_load, np.eye(len(rows))])
-            covariance = trial.update.covariance(among) + np.diag(noise[among])
             (added, chance), whiten = _explain(
-                covariance, innovation[among], columns, table, _SKEWED * moves[among], skew
+                trial.update.covariance(among) + np.diag(noise[among]),
+                innovation[among],
+                np.hstack([by_jump, by_load[among], by_noise]),
+                np.hstack([of_powers, of_extras, of_loads, of_moment, of_readings]),
+                _SKEWED * moves[among],
+                skew,
             )
-            found.added[components] = np.maximum(found.added[components], added[:count])
-            found.chance[components] = np.maximum(found.chance[components], chance[:count])
-            found.denied.extend(loads[chance[count : -len(rows)] > 0.5])
-            found.noise[among], found.wrong[among] = added[-len(rows) :], chance[-len(rows) :] > 0.5
+            found.added[jumps] = np.maximum(found.added[jumps], added[: len(jumps)])
+            found.chance[jumps] = np.maximum(found.chance[jumps], chance[: len(jumps)])
+            found.denied.extend(loads[chance[len(jumps) :][: len(loads)] > 0.5])
+            found.noise[among] = by_noise**2 @ added[len(jumps) + len(loads) :]
+            found.wrong[among] = chance[-len(rows) :] > 0.5
             found.scores[among] = whiten.T @ (whiten @ innovation[among])
             found.information[among] = (whiten**2).sum(axis=0)
         return found
@@ -142,14 +160,15 @@ class Causes:
         sizes = np.where(is_angle, 100, np.maximum(sensors.size[rows], np.abs(values) * is_flow))
         return _table(odds * self._options.screening, _WRONG_SIZE * sizes)
 
-    def _powers(self, trial: Trial, skew: float) -> tuple[NDArray, NDArray]:
-        """Return the powers that may jump, and their table. A generator may, after it was read."""
+    def _powers(self, trial: Trial, skew: float) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the powers that may jump, their table, and which were read: those of generators."""
         layout, model = self._layout, self._model
         is_read = np.zeros(layout.n_powers + 1, bool)  # the last stands for no component
         is_read[self._meters.component[trial.batch.rows[trial.used]]] = True
-        kind, is_read = layout.kind.repeat(2), is_read[:NONE]
-        weight = np.where(is_read, (kind == GENERATOR) * min(30 * skew, 1), kind != IMBALANCE)
-        weight = weight * min(self._jumps[0] / self._jumps[1], 1)
+        kind, is_read = layout.kind.repeat(2), is_read[:-1]
+        of_read = (kind == GENERATOR) * min(_MOVED_ON[0] * skew, _MOVED_ON[1])
+        of_unread = (kind != IMBALANCE) * min(self._jumps[0] / self._jumps[1], 1)
+        weight = np.where(is_read, of_read, of_unread)
         chosen = np.flatnonzero(weight * (self._options.jumps and trial.jacobian.is_dense))
         now, rated_kva = trial.prior[chosen], model.dynamics.rated_kva[chosen // 2]
         usual_kw = np.sqrt(model.shares[:, chosen].sum(axis=0))
@@ -157,8 +176,10 @@ class Causes:
         reach = rated_kva * (_REACH if self.wrong_run.max() < _PATIENCE else 1e6)
         export = np.maximum(reach * (rated_kva / layout.rated_kva[chosen // 2]) ** 2, _REACH_KW)
         demand = np.maximum(reach * ~is_read[chosen], _REACH_KW)  # a generator hardly draws
+        now = now + trial.jumped[chosen]
         bounds = np.minimum(-export - now, 0), np.maximum(demand - now, 0)
-        return chosen, _table(_POWER_ODDS[chosen % 2] * weight[chosen], sizes, 0, *bounds)
+        table = _table(_POWER_ODDS[chosen % 2] * weight[chosen], sizes, 0, *bounds)
+        return chosen, table, is_read[chosen]
 
     def _extras(self, trial: Trial, rows: NDArray) -> tuple[NDArray, NDArray]:
         """Return the extras that may jump and that these sensors can see, and their table."""

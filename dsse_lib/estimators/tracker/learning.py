@@ -161,11 +161,13 @@ class Model:
                 belief.parts[SLOW] -= baseline.at(step.minute) - baseline.level - (before - level)
 
         counts = np.isfinite(history[-200:]).sum(axis=0)
-        revisit = len(history[-200:]) / np.median(counts[counts > 0]) if counts.any() else 1
+        usual = np.median(counts[counts > 0]) if counts.any() else len(history[-200:])
+        revisit = len(history[-200:]) / usual
         dynamics.silent = np.isfinite(history[-4 * self._stretch_steps :]).sum(axis=0) == 0
         dynamics.rebuild()
         layout, self._lowest_kw = belief.layout, np.full(belief.layout.n_devices, -np.inf)
-        is_load, is_silent = layout.kind == LOAD, dynamics.silent[0::2]
+        # A meter that is frozen gets a reading through now and then.
+        is_load, is_silent = layout.kind == LOAD, (dynamics.silent | (10 * counts < usual))[0::2]
         if self._learns and (is_load & ~is_silent).any():
             lowest = np.fmin.reduce(history[:, 0::2], initial=0) / layout.rated_kva
             has_past = np.isfinite(history[:, 0::2]).sum(axis=0) >= FEW_READINGS

@@ -88,11 +88,18 @@ class Correction(Shared):
         n_powers, draws = len(self.spread.factor), self.spread.draw(_DRAWS, rng)
         seen = self.jacobian @ draws + rng.standard_normal((len(self.jacobian), _DRAWS))
         draws -= self.explained @ (self.whiten @ seen)
-        slope = regression(self.cross, self.cross[n_powers:])
+        # The powers follow the supply only through the q mixes.
+        free, of_powers = self.cross[n_powers:], self.explained[:n_powers]
+        slope = -regression(self.explained[n_powers:].T, free)
         wanted = square_root(supply) @ rng.standard_normal((len(supply), _DRAWS))
-        moved = jacobian.magnitudes(draws + slope @ (wanted - draws[n_powers:]))
-        to_legs = jacobian.point.layout.to_legs
-        explained, slope = to_legs @ self.explained[:n_powers], to_legs @ slope[:n_powers]
-        of_power = self.spread.variance_of(to_legs) - (explained**2).sum(axis=1)
-        of_power += np.vecdot(slope @ (supply - self.cross[n_powers:]), slope)
+        powers = draws[:n_powers] + of_powers @ (slope @ (wanted - draws[n_powers:]))
+        moved, to_legs = (
+            jacobian.magnitudes(np.vstack([powers, wanted])),
+            jacobian.point.layout.to_legs,
+        )
+        explained, kept = (
+            to_legs @ of_powers,
+            np.eye(len(slope)) - slope @ (supply - free) @ slope.T,
+        )
+        of_power = self.spread.variance_of(to_legs) - np.vecdot(explained @ kept, explained)
         return np.einsum("nj,nj->n", moved, moved) / _DRAWS, np.maximum(of_power, 0)

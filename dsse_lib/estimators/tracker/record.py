@@ -52,7 +52,7 @@ class Context(NamedTuple):
         is_unexplained = supply.regimes.weights[0, 0] < _UNLIKELY and supply.is_unseen
         is_unexplained &= not supply.decision.settings.any()
         surge = jumps.surge() if jumps else (1.0, 1.0)
-        added_pu2, dead = of_nodes + state.updater.misfit_pu2, supply.outages.dead
+        added_pu2, dead = of_nodes + state.updater.added_pu2, supply.outages.dead
         return cls(
             judgement,
             surge,

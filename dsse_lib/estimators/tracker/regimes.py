@@ -71,7 +71,13 @@ class Regimes:
         return Decision(self.weights[0].sum(), likeliest * step_sizes, errors * step_sizes**2)
 
     def updated(
-        self, means: NDArray, covariances: NDArray, minutes: float, steps: Steps, law: Law | None, odds: float
+        self,
+        means: NDArray,
+        covariances: NDArray,
+        minutes: float,
+        steps: Steps,
+        law: Law | None,
+        odds: float,
     ) -> "Regimes":
         """Return the regimes after a step, given the supply's prior and posterior, stacked.
 

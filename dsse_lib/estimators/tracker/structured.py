@@ -26,7 +26,7 @@ from dsse_lib.estimators.tracker.physics import Jacobian
 
 _RANK = 24  # shared directions that are kept
 _WIDTH = 2 * N_PARTS
-_FEW_DRAWS = 8
+_FEW_DRAWS, _MOST_MIXES = 8, 2 * MIXES
 _UNDRAWN = 0.3  # of a reading's variance, which a few draws miss because it is local
 
 
@@ -298,9 +298,13 @@ class StructuredUpdate:
             mixes = np.diag(weight)[used]
             by_x = mixes @ self._by_x
         else:
-            patterns = np.hstack([self._root, self._by_supply[:, spread.supply.diagonal() > 0]])
-            mixes = np.zeros((min(used.sum(), patterns.shape[1]), len(used)))
-            mixes[:, used] = np.linalg.qr((weight[:, None] * patterns)[used])[0].T * weight[used]
+            of_supply = self._by_supply * np.sqrt(spread.supply.diagonal().clip(0))
+            patterns = (weight[:, None] * np.hstack([self._root, of_supply]))[used]
+            # Each mix costs a solve. A setting that is passed over gains variance until its turn.
+            strongest, strength, _ = np.linalg.svd(patterns, full_matrices=False)
+            strongest = upright(strongest[:, strength > 1e-6][:, :_MOST_MIXES])
+            mixes = np.zeros((strongest.shape[1], len(used)))
+            mixes[:, used] = strongest.T * weight[used]
             by_x = self._jacobian.combined(self._rows, mixes)
         self._correction = correction = Correction.of(spread, by_x)
         self._corrected = correction.explained @ (correction.whiten @ (mixes @ self._left))

@@ -87,10 +87,12 @@ class Supply:
         if self.is_open.any():
             means = np.array([prior[supply], prior[supply] + posterior.kept_change])
             law = self.settings.law(jacobian, near, x) if is_open.any() else None
-            self.regimes = self._before.updated(means, posterior.kept, self._minutes, steps, law, odds)
+            self.regimes = self._before.updated(
+                means, posterior.kept, self._minutes, steps, law, odds
+            )
         self.decision = self.regimes.decision(steps.size * is_open)
         mean, self.covariance = self.decision.applied(x[supply], cross[supply])
-        x[: supply.start] += regression(cross[: supply.start], cross[supply]) @ (mean - x[supply])
+        x[: supply.start] += cross[: supply.start] @ regression(mean - x[supply], cross[supply])
         x[supply] = mean
         return x
 

@@ -20,7 +20,7 @@ from dsse_lib.estimators.tracker.trial import Trial
 
 _ITERATIONS = 10
 _JACOBIAN_ERROR = 0.01  # the least noise of a flow, in deviations of its prior
-_CURRENT_ERROR = 0.05
+_CURRENT_ERROR, _CURRENT_SHARE = 0.05, 0.5  # of its value, and of its innovation
 _MISFIT_SIGMAS, _LISTED_PU = 5.0, 0.03  # a voltage that is less far off is only given less weight
 
 
@@ -38,7 +38,7 @@ class Judgement(NamedTuple):
 
 
 class Updater:
-    """What weighs the readings. `misfit_pu2` is the voltages' variance from not fitting them."""
+    """What weighs the readings. `added_pu2` is the voltages' variance from not fitting them."""
 
     def __init__(self, model: Model, supply: Supply, offsets: Offsets, options: Options) -> None:
         self._model, self._supply, self._offsets = model, supply, offsets
@@ -46,7 +46,7 @@ class Updater:
         self._screen = screening.Screen(layout) if options.screening else None
         self.jumps = Jumps(layout, options.sharing) if options.jumps else None
         self._causes = Causes(options, model, supply, offsets)
-        self.noise, self.misfit_pu2 = SensorNoise(options.learning), 0.0
+        self.noise, self._misfit_pu2, self.added_pu2 = SensorNoise(options.learning), 0.0, 0.0
 
     def extend(self, meters: Meters) -> None:
         """Take on more sensors."""
@@ -98,22 +98,26 @@ class Updater:
         beside = self._meters.is_power[rows] & self._offsets.is_open(rows)
         least += beside * (_CURRENT_ERROR * trial.batch.values[network]) ** 2
         noise = np.maximum(trial.noise[network], least)
-        found = Found.none(len(trial.prior), len(rows))
+        earlier = None
         for iteration in range(1, _ITERATIONS + 1):
             left = trial.update.take_own(trial.innovation, trial.noise, trial.used, added)
             if iteration == 1:
                 moves = self.noise.moves(rows, trial.innovation[network], left)
                 skew = self.noise.skew * moves
-                noise += skew
-            earlier, found = found, self._causes.find(trial, left, noise, moves, self.noise.skew)
+                # Nor is its magnitude linear in a large change, which that meter shows anyway.
+                noise += skew + beside * (_CURRENT_SHARE * left) ** 2
+            found = self._causes.find(trial, left, noise, moves, self.noise.skew)
             if found.denied:
                 trial.deny(found.denied)
                 return self._iterate(trial, added * (trial.jumped != 0))
-            if iteration > 2:  # causes that came and went would keep the iteration swinging
+            if earlier and iteration > 2:  # causes that came and went would keep it swinging
                 found = found.joined(earlier)
+            earlier = found
             of_z = self._model.on_parts(found.added)
             posterior = trial.update.take_network(noise + found.noise, used & ~found.wrong, of_z)
-            trial.x = supply.decide(trial.prior, posterior, trial.jacobian, trial.point, self._causes.source_odds(found))
+            trial.x = supply.decide(
+                trial.prior, posterior, trial.jacobian, trial.point, self._causes.source_odds(found)
+            )
             point = supply.solve(self._offsets.followed(trial.x), trial.point)
             if not used.any() or iteration == _ITERATIONS:
                 break
@@ -144,7 +148,7 @@ class Updater:
         moved_pu: NDArray,
         independence: float,
     ) -> None:
-        """Mark the outliers and the readings that the estimate does not fit; set `misfit_pu2`."""
+        """Mark the outliers and the readings that the estimate does not fit; set `added_pu2`."""
         rows, network, feasible = trial.batch.rows, trial.is_network, trial.point.feasible
         sensors, component = self._meters.sensors, self._meters.component[rows]
         squares, wrong = trial.residuals() ** 2, np.zeros(len(rows), bool)
@@ -161,10 +165,9 @@ class Updater:
         verdict[unfit] = screening.MISFIT if feasible else screening.BEYOND
         if np.count_nonzero(unfit):
             missed_pu2 = squares_pu[unfit & volts].max(initial=0)
-            self.misfit_pu2 = max(self.misfit_pu2, np.mean(moved_pu**2), missed_pu2)
+            self._misfit_pu2 = max(self._misfit_pu2, np.mean(moved_pu**2), missed_pu2)
         elif trial.used.any():
-            self.misfit_pu2 /= 4
-        # If the samples are of different moments, the voltmeters' moment may be the present one.
-        if np.count_nonzero(volts & ~wrong):
-            of_skew = (found.noise / sensors.size[rows[network]] ** 2)[(volts & ~wrong)[network]]
-            self.misfit_pu2 = max(self.misfit_pu2, np.median(of_skew))
+            self._misfit_pu2 /= 4
+        # If the samples are of different moments, the voltmeters' may be the present one.
+        of_skew = (found.noise / sensors.size[rows[network]] ** 2)[(volts & ~wrong)[network]]
+        self.added_pu2 = self._misfit_pu2 + (np.median(of_skew) if len(of_skew) else 0)
