@@ -5,9 +5,8 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from dsse_lib.readings.table import SETTINGS
+from dsse_lib.readings.table import SENSOR, SETTINGS
 
-SENSOR = ["element", "phase", "quantity"]
 METER_COLUMNS = (*SENSOR, "readings", "flagged", "offset", "noise", "verdict")
 OFTEN = 0.1  # of a sensor's readings
 _LEAST_OFFSET, _SURE_SIGMAS = 0.01, 2.0  # a class 1 meter may be 1 % off

@@ -27,10 +27,14 @@ class Clock:
         self._last_min = np.nan
         self._read_min = self._gaps_min = self._intervals_min = np.zeros(0)
 
-    def is_same_step(self, minute: float, rows: NDArray) -> bool:
-        """Return whether a stamp is just after the last one, and of sensors not read then."""
-        is_close = minute - self._last_min < SAME_TICK * self.step_min
-        return is_close and self._last_min not in self._read_min[rows[rows < len(self._read_min)]]
+    def is_same_step(self, minute: float, rows: NDArray, is_setting: NDArray) -> bool:
+        """Return whether a stamp is just after the last step's, and of sensors not read then.
+
+        A report of a setting, by `is_setting` (M,), parts what came before from what comes after.
+        """
+        if not minute - self._last_min < SAME_TICK * self.step_min or is_setting[rows].any():
+            return False
+        return self._last_min not in self._read_min[rows[rows < len(self._read_min)]]
 
     def note(self, minute: float, rows: NDArray) -> None:
         """Take in a stamp and the sensors read then."""

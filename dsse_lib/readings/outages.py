@@ -50,9 +50,8 @@ class Outages:
         tree, is_voltage = self._tree, sensors.is_voltage[rows]
         if len(self._bus) < len(sensors.keys):
             self._bus = np.array([tree.number.get(place.bus, -1) for place in sensors.locations])
-            self._is_flow = np.isin(sensors.quantity, ("p_kw", "q_kvar", "i_a"))
         bus, share = self._bus[rows], np.abs(values) / sensors.size[rows]
-        is_live = is_voltage & (share > _LIVE_PU) | self._is_flow[rows] & (
+        is_live = is_voltage & (share > _LIVE_PU) | sensors.is_flow[rows] & (
             np.abs(values) > _LIVE_SIGMAS * sigmas
         )
         is_dead = is_voltage & (share < _DEAD_PU)

@@ -11,6 +11,7 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.locating import Key, Phasor, locate
+from dsse_lib.readings.table import SETTINGS
 
 CLASS_1_SIGMA = 0.01 / 3  # three sigma is 1 % of the value
 
@@ -47,6 +48,8 @@ class Sensors:
         kind = np.array([place.kind for place in self.locations], str)
         self.is_direct, self.is_angle = kind == "power", kind == "angle"
         self.is_voltage = np.isin(self.quantity, ("vm_v", "vm_pu"))
+        self.is_flow = np.isin(self.quantity, ("p_kw", "q_kvar", "i_a"))
+        self.is_setting = np.isin(self.quantity, SETTINGS)
         self.bus = np.array([place.bus for place in self.locations], str)
         self.at_source = self.bus == str(feeder.nodes["bus"].iloc[feeder.source.nodes[0]])
         self.has_gain = self.is_voltage | (self.quantity == "i_a")

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsse_lib.network.controls import branch_of
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.readings.table import SETTINGS, as_table
+from dsse_lib.readings.table import as_table
 from dsse_lib.readings.time_grid import filled, on_grid
 
 TAP_RANGE = (0.5, 1.5)
@@ -90,7 +91,7 @@ class Stream:
         self.table = table.take(known).reset_index(drop=True)
         self.pending = table.take(order[self.bounds[-1] :])
         self.rows, self.taken_ns = rows[known], taken_ns[known]
-        self.is_setting = np.isin(sensors.quantity, SETTINGS)[self.rows]
+        self.is_setting = sensors.is_setting[self.rows]
 
     def __len__(self) -> int:
         return len(self.times)
@@ -120,6 +121,6 @@ def apply_settings(feeder: Feeder, sensors: Sensors, rows: NDArray, values: NDAr
     changes = {
         (name, quantity): value
         for (name, quantity), value in reported.items()
-        if abs(getattr(feeder.branches[feeder.branch_index[name]], quantity) - value) > 1e-9
+        if abs(getattr(branch_of(feeder, name), quantity) - value) > 1e-9
     }
     return feeder.with_settings(changes) if changes else feeder

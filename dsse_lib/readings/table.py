@@ -6,6 +6,7 @@ import pandas as pd
 from dsse_lib.errors import InputError, did_you_mean
 
 COLUMNS = ("time", "element", "phase", "quantity", "value", "sigma", "minutes", "received")
+SENSOR = ["element", "phase", "quantity"]  # the columns that name one
 SETTINGS = ("tap", "closed")
 QUANTITIES = ("p_kw", "q_kvar", "vm_v", "vm_pu", "va_deg", "i_a", *SETTINGS)
 CONVERSIONS = {

@@ -7,10 +7,9 @@ import pandas as pd
 
 from dsse_lib.errors import InputError
 from dsse_lib.readings.clock import SAME_TICK, usual_step_min
-from dsse_lib.readings.table import SETTINGS
+from dsse_lib.readings.table import SENSOR, SETTINGS
 
 StepLike = str | timedelta | np.timedelta64
-_SENSOR = ["element", "phase", "quantity"]
 _LONGEST_FILL = pd.Timedelta(days=1)
 _MOST_FILLED = 100  # grid times for each time that has readings
 _STAMPS_PER_STEP = 1.5
@@ -39,7 +38,7 @@ def on_grid(table: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
     offset = table["time"] - time
     distance = offset.abs().mask(table["quantity"].isin(SETTINGS), -offset)
     table = table.assign(time=time, received=table["received"].dt.round(step))
-    nearest = distance.groupby([table[name] for name in ("time", *_SENSOR)]).transform("min")
+    nearest = distance.groupby([table[name] for name in ("time", *SENSOR)]).transform("min")
     return table[distance == nearest].reset_index(drop=True)
 
 
@@ -60,7 +59,7 @@ def skew_note(table: pd.DataFrame) -> str:
     """Return advice if the meters' clocks scatter each step over several stamps, or else ""."""
     minutes = (table["time"] - table["time"].min()) / pd.Timedelta(minutes=1)
     gaps_min = np.diff(np.unique(minutes))
-    intervals_min = minutes.sort_values().groupby([table[name] for name in _SENSOR]).diff()
+    intervals_min = minutes.sort_values().groupby([table[name] for name in SENSOR]).diff()
     step_min = usual_step_min(gaps_min, intervals_min[intervals_min > 0].to_numpy())
     n_steps = np.count_nonzero(gaps_min >= SAME_TICK * step_min) + 1
     if len(gaps_min) + 1 < _STAMPS_PER_STEP * n_steps:

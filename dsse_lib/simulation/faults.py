@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.readings.table import SENSOR
 
 _FACTORS = {
     "zero": 0.0,
@@ -16,7 +17,6 @@ _FACTORS = {
 }
 FAULTS = (*_FACTORS, "stuck")
 NOISES = ("normal", "uniform", "heavy-tailed")
-_SENSOR = ["element", "phase", "quantity"]
 
 
 def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFrame:
@@ -32,7 +32,7 @@ def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFram
         raise InputError(f"`where` is {chosen.shape}. Give a truth value for each of the readings.")
     table = readings.copy()
     if fault == "stuck":
-        sensor = table.groupby(_SENSOR).ngroup()
+        sensor = table.groupby(SENSOR).ngroup()
         held = table[["value", "sigma"]].mask(chosen & sensor.duplicated(), axis=0)
         table[["value", "sigma"]] = held.groupby(sensor).ffill()
     else:

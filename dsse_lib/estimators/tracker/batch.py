@@ -24,6 +24,10 @@ class Batch(NamedTuple):
         """Return some of the readings."""
         return Batch(*(column[which] for column in self))
 
+    def by(self, time_ns: int) -> "Batch":
+        """Return the readings as taken at this time, or before."""
+        return self._replace(taken_ns=np.minimum(self.taken_ns, time_ns))
+
     def joined(self, other: "Batch") -> "Batch":
         """Return these readings, then the others."""
         return Batch(*map(np.concatenate, zip(self, other, strict=True)))

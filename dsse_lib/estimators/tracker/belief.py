@@ -67,6 +67,7 @@ class Belief(ABC):
     jacobian_type: type[Jacobian]
     independence: float  # how much of a step's evidence from the network is new
     most_found: int  # directions that `CoMovement` may add
+    repeats: int  # of steps, that each step earns for late readings, which bounds their cost
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.n_parts = layout, N_PARTS * layout.n_powers

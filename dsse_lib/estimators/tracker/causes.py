@@ -122,7 +122,9 @@ class Causes:
             jumps = np.concatenate([powers, extras])
             by_jump = jacobian.columns(rows, jumps)
             # The meters of flows alone may have caught a generator at another moment.
-            by_moment = by_jump[:, np.flatnonzero(is_read)] * self._meters.is_power[rows, None]
+            by_moment = (
+                by_jump[:, np.flatnonzero(is_read)] * self._meters.sensors.is_flow[rows, None]
+            )
             by_noise = np.hstack([by_moment, np.eye(len(rows))])
             of_readings = self._readings(trial, rows, batch.values[among], skew)
             (added, chance), whiten = _explain(
@@ -153,7 +155,7 @@ class Causes:
 
     def _readings(self, trial: Trial, rows: NDArray, values: NDArray, skew: float) -> NDArray:
         """Return the table of wrong readings. A flow may also be from another moment."""
-        sensors, is_flow = self._meters.sensors, self._meters.is_power[rows]
+        sensors, is_flow = self._meters.sensors, self._meters.sensors.is_flow[rows]
         is_angle, may_jump = sensors.is_angle[rows], self._options.jumps and trial.jacobian.is_dense
         odds = np.where(is_angle & (self.wrong_run[rows] > 0), _AGAIN_ODDS, _WRONG_ODDS)
         odds[is_flow] = max(skew, _WRONG_FLOW_ODDS) * may_jump
@@ -185,14 +187,14 @@ class Causes:
         """Return the extras that may jump and that these sensors can see, and their table."""
         layout, opened, meters = self._layout, np.flatnonzero(self._supply.is_open), self._meters
         rows, kind = rows[self._offsets.is_open(rows)], self._supply.kind[opened]
-        rows = rows[~meters.is_power[rows] | (self.wrong_run[rows] >= _PATIENCE)]
+        rows = rows[~meters.sensors.is_flow[rows] | (self.wrong_run[rows] >= _PATIENCE)]
         ratios = again = rows[:0]
         if layout.transformers:
             by_offset, n_ratios = trial.jacobian.by_offset, len(layout.transformers)
             ratios = np.intersect1d(by_offset[rows].indices, np.arange(n_ratios))
             again = np.isin(ratios, by_offset[np.flatnonzero(self.wrong_run)].indices)
         odds = np.where(np.concatenate([again, self.wrong_run[rows]]), _AGAIN_ODDS, _OFFSET_ODDS)
-        sizes = _OFFSET_SIZES[np.append(0 * ratios, meters.is_power[rows])]
+        sizes = _OFFSET_SIZES[np.append(0 * ratios, meters.sensors.is_flow[rows])]
         tables = _table(_SUPPLY_ODDS[kind], _SUPPLY_SIZES[kind]), _table(odds, sizes, _LEAST_OFFSET)
         extras = np.concatenate([opened, layout.ratios.start + ratios, meters.gain[rows]])
         return layout.n_powers + extras, np.hstack(tables)
@@ -256,9 +258,8 @@ def _explain(
         if more is None:
             break
         rounds[count] = more
-    if (
-        count > 1
-    ):  # an early round may have taken for one cause what later ones showed to be several
+    # An early round may have taken for one cause what later ones showed to be several.
+    if count > 1:
         for each in rounds[:count]:
             each[:] = 0
             more = likeliest(rounds.sum(axis=0))[0]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from dsse_lib.estimators.gaussian import regression, whitener
+from dsse_lib.estimators.gaussian import regression, square_root, whitener
 from dsse_lib.estimators.tracker.batch import Windows
 from dsse_lib.estimators.tracker.belief import Belief, Posterior
 from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
@@ -27,9 +27,7 @@ class DenseGain(Shared):
     def pull_back(self, scores: NDArray, rng: np.random.Generator) -> NDArray:
         """See `belief.Gain`. Voltmeters that came later are not part of this update."""
         size, pulled = self.cross.shape[1], scores.copy()
-        innovations = rng.standard_normal((len(self.innovation), scores.shape[1])) * (
-            self.signs > 0
-        )
+        innovations = rng.standard_normal((len(self.signs), scores.shape[1])) * (self.signs > 0)
         innovations[:, 0] = self.innovation
         pulled[:size] += self.jacobian.T @ (self.signs * (innovations - self.cross @ scores[:size]))
         return pulled
@@ -38,7 +36,7 @@ class DenseGain(Shared):
 class DenseBelief(Belief):
     """A `Belief` with its `covariance`."""
 
-    jacobian_type, independence, most_found = DenseJacobian, 1.0, 14
+    jacobian_type, independence, most_found, repeats = DenseJacobian, 1.0, 14, 20
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
@@ -119,9 +117,7 @@ def variances_of(
     # Through a square root there is no cancellation, so single precision is enough.
     root, failed = lapack.dpotrf(covariance, lower=True)
     if failed:
-        scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        strength, directions = np.linalg.eigh(covariance / scale / scale[:, None])
-        spread = jacobian.of_magnitude @ (scale[:, None] * directions * np.sqrt(strength.clip(0)))
+        spread = jacobian.of_magnitude @ square_root(covariance)
     else:
         spread = blas.strmm(1.0, root, jacobian.of_magnitude, side=1, lower=1)
     legs = layout.leg_variance(covariance[: block.start, : block.start])
@@ -151,9 +147,8 @@ class DenseUpdate:
             self._cross = self._by_z @ belief.covariance
             by_part = by_power @ noise.matrices @ by_power.T
             unexplained = np.einsum("ik,kij->ij", windows.leftover[windows.of], by_part)
-            self._prior = self._cross @ self._by_z.T + unexplained * (
-                windows.of[:, None] == windows.of
-            )
+            unexplained *= windows.of[:, None] == windows.of
+            self._prior = self._cross @ self._by_z.T + unexplained
         self.variance = np.maximum(self._prior.diagonal(), 0)
 
     def _of(self, added: NDArray, rows: NDArray | slice) -> NDArray:
@@ -165,11 +160,8 @@ class DenseUpdate:
         self, innovation: NDArray, noise: NDArray, used: NDArray, added: NDArray
     ) -> NDArray:
         own, network = np.flatnonzero(self._is_own & used), self._network
-        self._own, self._innovation, self._own_added = (
-            own,
-            innovation,
-            np.zeros(self._cross.shape[1]),
-        )
+        self._own, self._innovation = own, innovation
+        self._own_added = np.zeros(self._cross.shape[1])
         self._own_added[: added.size] = added.ravel()
         covariance = self._prior + self._of(self._own_added, slice(None))
         self._whiten_own = whitener(covariance[own][:, own] + np.diag(noise[own]))
@@ -183,9 +175,8 @@ class DenseUpdate:
 
     def take_network(self, noise: NDArray, used: NDArray, added: NDArray) -> Posterior:
         belief, own, network = self._belief, self._own, self._network[used]
-        of_network = whitener(
-            self.covariance(used) + self._of(added, network) + np.diag(noise[used])
-        )
+        covariance = self.covariance(used) + self._of(added, network)
+        of_network = whitener(covariance + np.diag(noise[used]))
         self._whiten = whiten = np.zeros((len(own) + len(network), len(self._is_own)))
         whiten[: len(own), own], whiten[len(own) :, network] = self._whiten_own, of_network
         whiten[len(own) :, own] = -of_network @ self._from_own[used]
@@ -205,8 +196,7 @@ class DenseUpdate:
 
     def commit(self) -> DenseGain | None:
         np.einsum("ii->i", self._belief.covariance)[:] += self._added
-        by_z, cross, white = (
-            self._whiten @ a for a in (self._by_z, self._widened, self._innovation)
-        )
-        signs = np.ones((len(self._whiten), 1))
-        return self._belief.apply(DenseGain(by_z, cross, white, signs)) if len(signs) else None
+        whitened = (self._whiten @ a for a in (self._by_z, self._widened, self._innovation))
+        by_z, cross, white = whitened
+        gain = DenseGain(by_z, cross, white, np.ones((len(white), 1)))
+        return self._belief.apply(gain) if len(white) else None

@@ -267,11 +267,8 @@ class Dynamics:
         expected = np.sum([e.own_expected for e in evidence], axis=0)
         # What the network says of a load that has hardly been read may be an error of the model.
         if self._count.any():
-            seen = np.where(
-                self.silent[0::2] & (self._count[0::2] < FEW_READINGS),
-                np.minimum(seen, expected),
-                seen,
-            )
+            is_unknown = self.silent[0::2] & (self._count[0::2] < FEW_READINGS)
+            seen = np.where(is_unknown, np.minimum(seen, expected), seen)
         kind_seen, kind_expected = seen @ self._members, expected @ self._members
         self._learn_kinds(kind_seen, kind_expected)
         against_kind = seen / ((kind_seen + 1) / (kind_expected + 1))[..., self.layout.kind]

@@ -54,10 +54,10 @@ class Filter:
 
     def aligned(self, time_ns: int, batch: Batch) -> tuple[int, Batch]:
         """Return readings at the last step's time, if only their meters' clocks set them apart."""
-        is_same = self._clock.is_same_step(time_ns / MINUTE_NS, batch.rows)
-        if self.time_ns is None or not is_same or self._meters.is_setting[batch.rows].any():
+        minute, is_setting = time_ns / MINUTE_NS, self._meters.sensors.is_setting
+        if self.time_ns is None or not self._clock.is_same_step(minute, batch.rows, is_setting):
             return time_ns, batch
-        return self.time_ns, batch._replace(taken_ns=np.minimum(batch.taken_ns, self.time_ns))
+        return self.time_ns, batch.by(self.time_ns)
 
     def step(self, time_ns: int, batch: Batch) -> Judgement:
         """Move on to a later time, and use readings taken then or before, oldest first."""
@@ -90,7 +90,7 @@ class Filter:
 
     def _switch(self, batch: Batch, judgement: Judgement) -> NDArray:
         """Apply reported settings and outages; return which readings are left for the update."""
-        is_setting, before = self._meters.is_setting[batch.rows], self.point
+        is_setting, before = self._meters.sensors.is_setting[batch.rows], self.point
         expected, possible, self.point = self.supply.switch(batch, is_setting, before)
         judgement.expected[is_setting] = expected
         judgement.verdict[is_setting] = SETTING * ~possible
@@ -100,7 +100,10 @@ class Filter:
         return ~is_setting & (not self.supply.outages.is_total)
 
     def _windows(self, batch: Batch) -> Windows | None:
-        dynamics, of_power = self.model.dynamics, batch.minutes[self._meters.is_power[batch.rows]]
+        dynamics, of_power = (
+            self.model.dynamics,
+            batch.minutes[self._meters.sensors.is_flow[batch.rows]],
+        )
         self._shortest_min = min(self._shortest_min, of_power.min(initial=np.inf))
         # Where every meter averages over a whole step, the state is that step's average.
         resolution_min = min(self._shortest_min, dynamics.step_min or np.inf)

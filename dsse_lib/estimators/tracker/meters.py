@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.layout import IMBALANCE, Layout, Shared
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.readings.table import SETTINGS
 
 NONE = -1
 
@@ -26,8 +25,6 @@ class Meters(Shared):
         self.component, self.slope = np.full(len(own), NONE), np.ones(len(own))
         self.component[own] = reads.indices[reads.indptr[:-1][own]]
         self.slope[own] = reads.data[reads.indptr[:-1][own]]
-        self.is_power = np.isin(sensors.quantity, ("p_kw", "q_kvar", "i_a"))
-        self.is_setting = np.isin(sensors.quantity, SETTINGS)
         self.gain = layout.ratios.stop + np.cumsum(sensors.has_gain) - 1  # its extra, if any
 
     def by_component(self, rows: NDArray, values: NDArray) -> NDArray:

@@ -1,6 +1,8 @@
 """The AC power flow for the tracker: solved at each estimate, differentiated now and then."""
 
 from copy import copy
+from itertools import chain
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +26,8 @@ class Point(Shared):
     The extras end with the ratios, and the sensors' feeder has their settings and ratios.
     """
 
+    powers: NDArray
+
     def __init__(
         self,
         layout: Layout,
@@ -35,16 +39,12 @@ class Point(Shared):
         """Solve the power flow. If it has no solution, retreat toward `near`, or toward no load."""
         self.layout, self.sensors, self.extras = layout, sensors, extras
         solver, source = solver_of(sensors.feeder), extras[layout.source]
-        start = (
-            near.unturned_pu if near and near.sensors.feeder.live is sensors.feeder.live else None
-        )
-        retreat = near.powers if near and start is not None else np.zeros_like(powers)
+        start, retreat = None, 0 * powers
+        if near and near.sensors.feeder.live is sensors.feeder.live:
+            start, retreat = near.unturned_pu, near.powers
         factors = 1 + source[0] + source[1:-1]
-        for share in (1.0, 0.75, 0.5, 0.25, 0.0, None):
-            self.powers: NDArray = (
-                powers if share == 1 else retreat + (share or 0) * (powers - retreat)
-            )
-            self.powers = 0 * powers if share is None else self.powers
+        nearer = (retreat + share * (powers - retreat) for share in (0.75, 0.5, 0.25, 0.0))
+        for self.powers in chain([powers], nearer, [0 * powers]):
             self.demand_kva = layout.demand_kva(self.powers)
             try:
                 self.unturned_pu: NDArray = solver.solve_with_source(
@@ -52,9 +52,9 @@ class Point(Shared):
                 )
                 break
             except ConvergenceError:
-                if share is None:
+                if not self.powers.any():
                     raise
-        self.feasible = share == 1
+        self.feasible = self.powers is powers
         self.voltage_pu = self.unturned_pu * np.exp(1j * source[-1])
         self.values = sensors.measure(self.voltage_pu, self.demand_kva)
 
@@ -133,7 +133,7 @@ class Jacobian(Shared):
         jacobian._bind(jacobian.point.sensors)
         return jacobian
 
-    def with_currents(self, rows: NDArray, values: NDArray) -> "Jacobian":
+    def with_currents(self, rows: NDArray, values: NDArray) -> Self:
         """Return the derivatives for these readings: an ammeter's gain multiplies its value."""
         is_current = self._is_current[rows]
         if not np.count_nonzero(is_current):
@@ -141,10 +141,6 @@ class Jacobian(Shared):
         jacobian, rows = copy(self), rows[is_current]
         jacobian.by_offset = self.by_offset.copy()
         jacobian.by_offset.data[self.by_offset.indptr[rows]] = values[is_current]
-        if isinstance(jacobian, DenseJacobian):
-            jacobian.matrix = np.hstack(
-                [jacobian.matrix[:, : self.supply.stop], jacobian.by_offset.toarray()]
-            )
         return jacobian
 
     def is_stale(self, point: Point, rows: NDArray) -> bool:
@@ -212,6 +208,12 @@ class DenseJacobian(Jacobian):
             self.of_magnitude = np.asfortranarray(self._toward @ self._of_parts, np.float32)
         by_power = self._by_parts @ self._of_parts[:, : self.supply.start] + self.by_power
         self.matrix = np.hstack([by_power, self.by_supply, self.by_offset.toarray()])
+
+    def with_currents(self, rows: NDArray, values: NDArray) -> Self:
+        """See `Jacobian.with_currents`."""
+        if (new := super().with_currents(rows, values)) is not self:
+            new.matrix = np.hstack([self.matrix[:, : self.supply.stop], new.by_offset.toarray()])
+        return new
 
     def voltages(self, changes: NDArray) -> NDArray:
         """See `Jacobian.voltages`."""

@@ -53,16 +53,8 @@ class Context(NamedTuple):
         is_unexplained &= not supply.decision.settings.any()
         surge = jumps.surge() if jumps else (1.0, 1.0)
         added_pu2, dead = of_nodes + state.updater.added_pu2, supply.outages.dead
-        return cls(
-            judgement,
-            surge,
-            added_pu2,
-            supply.settings.filed,
-            is_open,
-            of_taps,
-            is_unexplained,
-            dead,
-        )
+        filed = supply.settings.filed
+        return cls(judgement, surge, added_pu2, filed, is_open, of_taps, is_unexplained, dead)
 
 
 class Record:
@@ -74,14 +66,10 @@ class Record:
         self._log, self._states = SettingsLog(stream.feeder, names, told), list[tuple]()
         self._solved = self._kept = stream.feeder
         # The source's phases are the sums of what they share and their own.
-        self._to_values = np.eye(layout.supply.stop)[1:]
-        self._to_values[: layout.source.stop - 2, 0] = np.abs(stream.feeder.source.voltage_pu) > 0
-        units = [
-            *np.abs(stream.feeder.source.voltage_pu),
-            180 / np.pi,
-            *[1] * len(layout.setting_names),
-        ]
-        self._to_values *= np.array(units)[:, None]
+        source_pu = np.abs(stream.feeder.source.voltage_pu)
+        units = np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))]
+        self._to_values = np.diag(units)[1:]
+        self._to_values[: len(source_pu), 0] = source_pu
         counts = [layout.source.stop - 1, len(layout.setting_names), len(layout.transformers)]
         self._least = np.repeat([np.inf, 0, _LEAST_RATIO], counts)
 
@@ -93,23 +81,15 @@ class Record:
         supplied = feeder.supplied * is_on
         vm_std_pu = np.sqrt(variances[0] * context.surge[0] + context.added_pu2, dtype=float)
         legs = np.sqrt(variances[1] * context.surge[1]).reshape(2, -1) * supplied
-        state = (
-            point.voltage_pu * is_on,
-            point.demand_kva * supplied,
-            vm_std_pu * feeder.live * is_on,
-        )
+        vm_std_pu *= feeder.live * is_on
+        state = point.voltage_pu * is_on, point.demand_kva * supplied, vm_std_pu
         self._states.append((self._kept, context.judgement, *state, *legs))
 
         taps = context.filed[len(self._to_values) :]
-        moved = (
-            self._to_values @ point.extras[layout.supply],
-            taps * (layout.to_taps @ point.extras[layout.ratios]),
-        )
-        squares = (
-            np.vecdot(self._to_values @ supply, self._to_values),
-            taps**2 * context.tap_variances,
-        )
-        values = context.filed + np.concatenate(moved)
+        of_taps = taps * (layout.to_taps @ point.extras[layout.ratios])
+        values = context.filed + np.append(self._to_values @ point.extras[layout.supply], of_taps)
+        of_supply = np.vecdot(self._to_values @ supply, self._to_values)
+        squares = of_supply, taps**2 * context.tap_variances
         values[: layout.source.stop - 2] *= is_on
         self._log.add(values, np.sqrt(np.concatenate(squares).clip(0)), context.is_open)
         self._log.note_departures(context.filed, self._least)

@@ -81,7 +81,8 @@ class Regimes:
     ) -> "Regimes":
         """Return the regimes after a step, given the supply's prior and posterior, stacked.
 
-        There is no `law` while no reading has seen the settings.
+        There is no `law` while no reading has seen the settings. A prior that was widened for a
+        jump of the source has been fitted to the readings, and pays that jump's log `odds`.
         """
         source, after = slice(0, means.shape[1] - len(self.chances)), copy(self)
         evidence, squares = np.zeros((2, 3)), []

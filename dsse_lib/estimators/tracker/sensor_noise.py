@@ -57,11 +57,6 @@ class SensorNoise:
     def _rescale(self) -> None:
         (seen, expected), is_voltage = self._sums, self._is_voltage
         pooled = (seen @ is_voltage + _STATED_WEIGHT) / (expected @ is_voltage + _STATED_WEIGHT)
-        of_voltmeter = np.maximum(
-            (seen + _PEERS_WEIGHT * pooled) / (expected + _PEERS_WEIGHT), _LEAST_SCALE
-        )
-        self.scale = np.where(
-            is_voltage,
-            of_voltmeter,
-            np.maximum((seen + _STATED_WEIGHT) / (expected + _STATED_WEIGHT), 1),
-        )
+        of_voltmeter = (seen + _PEERS_WEIGHT * pooled) / (expected + _PEERS_WEIGHT)
+        of_other = (seen + _STATED_WEIGHT) / (expected + _STATED_WEIGHT)
+        self.scale = np.where(is_voltage, of_voltmeter.clip(_LEAST_SCALE), of_other.clip(1))

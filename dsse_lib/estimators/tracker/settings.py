@@ -74,11 +74,8 @@ class Settings:
         if feeder is not self.reported:
             self._take(feeder)
         named = {(branch_of(feeder, keys[k][0]).name, keys[k][2]) for k in current}
-        return (
-            expected,
-            possible,
-            [k for k, name in enumerate(self._layout.setting_names) if name in named],
-        )
+        which = [k for k, name in enumerate(self._layout.setting_names) if name in named]
+        return expected, possible, which
 
     def feeder(self, extras: NDArray, dead: frozenset[str]) -> Feeder:
         """Return the feeder with the settings and ratios of `extras`, and `dead` branches open."""
@@ -87,9 +84,8 @@ class Settings:
         if self._in_force[0] != key:
             moved = zip(layout.setting_names, self._values, extras[layout.settings], strict=True)
             changes = {name: value + change for name, value, change in moved if change}
-            for name, ratio in zip(
-                layout.transformers, layout.to_taps @ extras[layout.ratios], strict=True
-            ):
+            ratios = layout.to_taps @ extras[layout.ratios]
+            for name, ratio in zip(layout.transformers, ratios, strict=True):
                 if ratio:
                     changes[name, "tap"] = branch_of(self.reported, name).tap * (1 + ratio)
             changes |= {(name, "closed"): 0 for name in dead}

@@ -98,7 +98,7 @@ class StructuredBelief(Belief):
     # The loads' errors last but are forgotten, so four steps' network readings count as one.
     # Each found direction takes a column per part. With more than _RANK in all, learning inflates
     # the ones that are dropped until they are kept, without end.
-    jacobian_type, independence, most_found = Jacobian, 0.25, 2
+    jacobian_type, independence, most_found, repeats = Jacobian, 0.25, 2, 2
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
@@ -124,9 +124,8 @@ class StructuredBelief(Belief):
         rank = self.factor.shape[1]
         factor = np.zeros((n_devices, N_PARTS, 2, rank + len(part)))
         factor[..., :rank] = self.factor.reshape(n_devices, N_PARTS, 2, rank) * decay[:, None, None]
-        fresh = noise.directions[:, direction] * np.sqrt(
-            renewal[part] * noise.shared[part, direction]
-        )
+        sizes = np.sqrt(renewal[part] * noise.shared[part, direction])
+        fresh = noise.directions[:, direction] * sizes
         factor[:, part, :, rank + np.arange(len(part))] = fresh.T.reshape(-1, n_devices, 2)
         self.factor = factor.reshape(self.n_parts, -1)
         if self.factor.shape[1] > _RANK:
@@ -153,19 +152,16 @@ class StructuredBelief(Belief):
 
     def constrain(self, components: NDArray, misses: NDArray, precisions: NDArray) -> None:
         of_power = components < self.layout.n_powers
-        for component, miss, precision in zip(
-            *(a[of_power] for a in (components, misses, precisions)), strict=True
-        ):
-            device, which = divmod(component, 2)
+        for k in np.flatnonzero(of_power):
+            (device, which), precision = divmod(components[k], 2), precisions[k]
             cross = self.blocks[device, :, which::2].sum(axis=1)
             gain = cross * precision / (1 + precision * cross[which::2].sum())
-            self.parts[:, 2 * device : 2 * device + 2] += gain.reshape(N_PARTS, 2) * miss
+            self.parts[:, 2 * device : 2 * device + 2] += gain.reshape(N_PARTS, 2) * misses[k]
             self.blocks[device] -= np.outer(gain, cross)
         offsets = components[~of_power] - self.layout.n_powers - len(self.supply)
         self.offsets[offsets] /= 1 + self.offsets[offsets] * precisions[~of_power]
-        self.extras[len(self.supply) + offsets] += (
-            self.offsets[offsets] * (precisions * misses)[~of_power]
-        )
+        pulls = (precisions * misses)[~of_power]
+        self.extras[len(self.supply) + offsets] += self.offsets[offsets] * pulls
 
     def offset_variances(self) -> NDArray:
         return self.offsets.copy()
@@ -204,32 +200,26 @@ class StructuredUpdate:
         self._by_z = sparse.csr_array((values.ravel(), place), (own.sum(), belief.n_parts))
         self._seen = self._by_z @ belief.factor
         self._rows, self._rng = rows[~own], np.random.default_rng([belief.steps, 0])
-        self._by_supply, self._by_offset = (
-            jacobian.by_supply[self._rows],
-            jacobian.by_offset[self._rows],
-        )
+        self._by_supply = jacobian.by_supply[self._rows]
+        self._by_offset = jacobian.by_offset[self._rows]
         is_few = len(self._rows) <= MIXES
         self._by_x = jacobian.combined(self._rows, np.eye(len(self._rows))) if is_few else None
 
         # A network reading of the past is taken as one of the present, with the change as noise.
         self._unexplained = np.zeros(len(rows))
         for k in range(N_PARTS if windows else 0):
-            part = Spread(
-                noise.blocks[k], noise.directions * noise.shared[k] ** 0.5, 0 * belief.supply
-            )
+            shared = noise.directions * noise.shared[k] ** 0.5
+            part = Spread(noise.blocks[k], shared, 0 * belief.supply)
             self._unexplained[own] += leftover[of[own], k] * part.variance_of(reads.tocsr())
             changed = (leftover + (1 - weights) ** 2)[of[~own], k]
             if changed.any():
                 self._unexplained[~own] += changed * self._of_powers(part, _FEW_DRAWS)[1]
         self.variance = self._unexplained.copy()
-        self.variance[own] += (
-            self._cross(self._by_z, belief.blocks).multiply(self._by_z).sum(axis=1)
-        )
-        self.variance[own] += (self._seen**2).sum(axis=1)
+        of_blocks = self._cross(self._by_z, belief.blocks).multiply(self._by_z).sum(axis=1)
+        self.variance[own] += of_blocks + (self._seen**2).sum(axis=1)
         spread = _total(belief.blocks, belief.factor, 0 * belief.supply)
-        self.variance[~own] += (
-            self._of_powers(spread, _FEW_DRAWS)[1] + self._by_offset**2 @ belief.offsets
-        )
+        self.variance[~own] += self._of_powers(spread, _FEW_DRAWS)[1]
+        self.variance[~own] += self._by_offset**2 @ belief.offsets
         self.variance[~own] += np.vecdot(self._by_supply @ belief.supply, self._by_supply)
 
     def _of_powers(self, spread: Spread, count: int) -> tuple[NDArray, NDArray]:
@@ -267,22 +257,19 @@ class StructuredUpdate:
             self._factor = (belief.factor - cross.T @ seen) @ shrink.T
             learned = (cross.T @ cross).tobsr((_WIDTH, _WIDTH))
             device = np.repeat(np.arange(len(belief.blocks)), np.diff(learned.indptr))
-            self._blocks[device[device == learned.indices]] -= learned.data[
-                device == learned.indices
-            ]
+            within = device == learned.indices
+            self._blocks[device[within]] -= learned.data[within]
         self._spread = _total(self._blocks, self._factor, 0 * belief.supply)
         self._root, variance = self._of_powers(self._spread, MIXES)
         self._local = _UNDRAWN * variance * (self._by_x is None)
         self._moved = np.pad(self._change.reshape(N_PARTS, -1).sum(axis=0), (0, len(belief.supply)))
-        self._left = (
-            innovation[~self._own] - self._jacobian.readings(self._rows, self._moved[:, None])[:, 0]
-        )
+        explained = self._jacobian.readings(self._rows, self._moved[:, None])[:, 0]
+        self._left = innovation[~self._own] - explained
         return self._left
 
     def covariance(self, chosen: NDArray) -> NDArray:
-        root, by_supply, by_offset = (
-            a[chosen] for a in (self._root, self._by_supply, self._by_offset)
-        )
+        root, by_supply = self._root[chosen], self._by_supply[chosen]
+        by_offset = self._by_offset[chosen]
         covariance = root @ root.T + by_supply @ self._belief.supply @ by_supply.T
         covariance += (by_offset * self._belief.offsets) @ by_offset.T
         return covariance + np.diag((self._local + self._unexplained[~self._own])[chosen])

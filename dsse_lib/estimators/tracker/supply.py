@@ -47,10 +47,8 @@ class Supply:
         """Apply reports and outages. Returns `Settings.report`'s first two, and the point then."""
         expected, possible, reported = self.settings.report(point.sensors, batch.take(is_setting))
         self.regimes = self.regimes.reported(reported)
-        self.reset, extras = (
-            [self._layout.settings.start + k for k in reported],
-            point.extras.copy(),
-        )
+        self.reset = [self._layout.settings.start + k for k in reported]
+        extras = point.extras.copy()
         extras[self.reset] = 0
         if self._options.screening:
             minutes, feeder = batch.taken_ns / MINUTE_NS, self.settings.reported
@@ -69,9 +67,8 @@ class Supply:
         """Return the variances to add for so many minutes, before these sensors' readings."""
         first, self._minutes, self._before = _FIRST_VARIANCE[self.kind], minutes, self.regimes
         self._noise = np.minimum(self._rate * minutes, first) * self.is_open
-        is_seen = np.where(
-            self.kind == ANGLE, sensors.is_angle[rows].any(), sensors.is_voltage[rows].any()
-        )
+        has_angle, has_voltage = sensors.is_angle[rows].any(), sensors.is_voltage[rows].any()
+        is_seen = np.where(self.kind == ANGLE, has_angle, has_voltage)
         self.is_unseen = self.is_unseen and not (sensors.at_source & sensors.is_voltage)[rows].any()
         opens = is_seen & self._is_free & ~self.is_open
         self.is_open = self.is_open | opens
@@ -80,7 +77,7 @@ class Supply:
     def decide(
         self, prior: NDArray, posterior: Posterior, jacobian: Jacobian, near: Point, odds: float
     ) -> NDArray:
-        """Weigh the regimes, and return x given their decision."""
+        """Weigh the regimes, and return x given their decision; see `Regimes.updated`."""
         x, supply, steps = prior + posterior.change, jacobian.supply, self.settings.steps
         cross, self._posterior = posterior.cross, posterior
         is_open = self.is_open[self._layout.settings]
@@ -112,8 +109,7 @@ class Supply:
         self._expected = keep**2 * self._expected + explained * (weight > 0)
         ratio = np.minimum(self._moved**2 / (self._expected + 1e-300), _LARGEST_RATIO)
         self._steps += weight
-        change = (
-            np.maximum(_PACE[0] / (1 + self._steps / _PACE[2]), _PACE[1]) * weight * (ratio - 1)
-        )
+        pace = np.maximum(_PACE[0] / (1 + self._steps / _PACE[2]), _PACE[1])
+        change = pace * weight * (ratio - 1)
         change[self.kind == PHASE] = change[self.kind == PHASE].mean()
         self._rate = np.clip(self._rate * np.exp(change), *_RATE_RANGE * _FIRST_RATE[self.kind])

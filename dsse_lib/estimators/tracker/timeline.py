@@ -6,15 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch
-from dsse_lib.estimators.tracker.dense import DenseBelief
 from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.update import Judgement
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.readings.table import SETTINGS
 
 _CHECKPOINT_STEPS, _CHECKPOINTS = 100, 4
-# Each step earns the right to repeat so many, so that constant lateness has a bounded cost.
-_REPEATS_EXACT, _REPEATS_STRUCTURED = 20, 2
 _MOST_CREDIT = 2 * _CHECKPOINT_STEPS * _CHECKPOINTS
 
 
@@ -24,6 +20,7 @@ class Timeline:
     A late reading joins the step in which it was taken, and the steps from there are repeated.
     Until enough repeats have been earned for that, and for good if that step is no longer kept, it
     counts as a reading of the past that says less of the present (`dynamics.look_back`).
+    Readings whose clocks run a little behind the others' join the last step in the same way.
     """
 
     def __init__(self, start: Filter) -> None:
@@ -32,8 +29,6 @@ class Timeline:
         self._count = 0
         self._copies = {0: deepcopy(start)}  # the filter before the step with that number
         self._due = 0  # the first step that has not been run with the readings that it now has
-        exact = isinstance(start.belief, DenseBelief)
-        self._earned = _REPEATS_EXACT if exact else _REPEATS_STRUCTURED
         self._credit = _MOST_CREDIT
 
     @property
@@ -57,17 +52,17 @@ class Timeline:
             self._forget()
             self._steps[self._count] = (time_ns, batch.take(slice(0)) if is_late else batch)
             self._count += 1
-            self._credit = min(self._credit + self._earned, _MOST_CREDIT)
+            self._credit = min(self._credit + self.filter.belief.repeats, _MOST_CREDIT)
         last = self._count - 1
         places = self._file(batch) if is_late else None
         if is_new and self._due == last:
             self._due += 1
             judgement = self._run(last, self._steps[last][1])
-            return judgement if places is None else _take(judgement, places[1])
+            return judgement if places is None else judgement.take(places[1])
         start = max(n for n in self._copies if n <= self._due)
         if is_new and self._credit < min(last - start, _MOST_CREDIT):
             merged, source = self._merged(batch, batch.taken_ns < time_ns)
-            return _take(self._run(last, merged), source)
+            return self._run(last, merged).take(source)
         self._credit = max(self._credit - (last - start), 0)
         judgements = self._repeat(start)
         if places is None:
@@ -75,7 +70,7 @@ class Timeline:
         homes, positions = places
         first_of = np.cumsum([0] + [len(each.verdict) for each in judgements])
         whole = Judgement(*map(np.concatenate, zip(*judgements, strict=True)))
-        return _take(whole, first_of[homes - start] + positions)
+        return whole.take(first_of[homes - start] + positions)
 
     def _run(self, number: int, batch: Batch, keep_copy: bool = False) -> Judgement:
         if keep_copy or (number % _CHECKPOINT_STEPS == 0 and number not in self._copies):
@@ -118,8 +113,7 @@ class Timeline:
 
     def _merged(self, batch: Batch, which: NDArray) -> tuple[Batch, NDArray]:
         """Return `_merge` of the measurements among `which`, in order."""
-        is_setting = np.isin(self._sensors.quantity, SETTINGS)[batch.rows]
-        merged, source = _merge(batch, which & ~is_setting)
+        merged, source = _merge(batch, which & ~self._sensors.is_setting[batch.rows])
         order = self._order(merged)
         return merged.take(order), np.argsort(order)[source]
 
@@ -136,10 +130,6 @@ class Timeline:
             self._run(number, self._steps[number][1], keep_copy=number == due)
             for number in range(start, self._count)
         ]
-
-
-def _take(judgement: Judgement, which: NDArray) -> Judgement:
-    return Judgement(*(column[which] for column in judgement))
 
 
 def _merge(batch: Batch, which: NDArray) -> tuple[Batch, NDArray]:

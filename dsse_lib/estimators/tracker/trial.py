@@ -84,21 +84,17 @@ class Trial:
         if self.is_network[asked[0]]:
             places = np.searchsorted(network, asked)
             implied = values[asked] - left[places]
-            variance = (
-                self.update.covariance(places).diagonal().clip(1e-12) + of_linearising[places]
-            )
-            return implied, variance + (_FLOW_ERROR * implied) ** 2
-        is_flow = self.meters.is_power[rows]
+            variance = self.update.covariance(places).diagonal().clip(1e-12)
+            return implied, variance + of_linearising[places] + (_FLOW_ERROR * implied) ** 2
+        is_flow = self.meters.sensors.is_flow[rows]
         places = np.flatnonzero(used[network])
         places = places[np.argsort(~is_flow[network[places]], kind="stable")][:_MOST_WITNESSES]
-        noise = ((self.noise + is_flow * (_FLOW_ERROR * values) ** 2)[network] + of_linearising)[
-            places
-        ]
+        noise = (self.noise + is_flow * (_FLOW_ERROR * values) ** 2)[network] + of_linearising
         witnesses = rows[network[places]]
         # A meter's reactive power is in doubt with its active power, and must not hide its fault.
         of_q = own & np.isin(component, component[asked] + 1) & (component % 2 == 1)
         by_q = self.jacobian.columns(witnesses, component[of_q]) * (self.innovation / slope)[of_q]
-        whiten = whitener(self.update.covariance(places) + np.diag(noise) + by_q @ by_q.T)
+        whiten = whitener(self.update.covariance(places) + np.diag(noise[places]) + by_q @ by_q.T)
         effect = whiten @ self.jacobian.columns(witnesses, component[asked].clip(0))
         effect *= (component[asked] != NONE) / slope[asked]
         precision = (effect**2).sum(axis=0) + 1e-100

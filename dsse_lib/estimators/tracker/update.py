@@ -36,6 +36,10 @@ class Judgement(NamedTuple):
         """Return a judgement to be filled in."""
         return cls(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, int))
 
+    def take(self, which: NDArray | slice) -> "Judgement":
+        """Return that of some of the readings."""
+        return Judgement(*(column[which] for column in self))
+
 
 class Updater:
     """What weighs the readings. `added_pu2` is the voltages' variance from not fitting them."""
@@ -93,9 +97,11 @@ class Updater:
         """Move `trial.point` to the estimate; return the causes and the noise from skew."""
         network, supply = trial.is_network, self._supply
         rows, used = trial.batch.rows[network], trial.used[network]
-        least = self._meters.is_power[rows] * _JACOBIAN_ERROR**2 * trial.update.variance[network]
+        least = (
+            self._meters.sensors.is_flow[rows] * _JACOBIAN_ERROR**2 * trial.update.variance[network]
+        )
         # An ammeter beside a power meter also counts harmonics and flicker, which that leaves out.
-        beside = self._meters.is_power[rows] & self._offsets.is_open(rows)
+        beside = self._meters.sensors.is_flow[rows] & self._offsets.is_open(rows)
         least += beside * (_CURRENT_ERROR * trial.batch.values[network]) ** 2
         noise = np.maximum(trial.noise[network], least)
         earlier = None

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.locating import locate
+from dsse_lib.readings.table import SENSOR
 from dsse_lib.reporting.outcome import phase_voltages_pu
 
 Z_95 = 1.959964
-SENSOR = ["element", "phase", "quantity"]
 _MOST_BINS, _FEWEST_BINS, _MOST_ENTRIES = 1500, 100, 2_500_000
 _NO_RATING_A = 1e6  # models say "no limit" with 99999 kA
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))

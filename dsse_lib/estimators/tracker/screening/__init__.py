@@ -52,9 +52,8 @@ class Screen:
         self._kinds = Kinds(self._layout, sensors)
         self.repeats.extend(self._kinds)
         self._slips.extend(self._kinds)
-        self._was_impossible = np.pad(
-            self._was_impossible, (0, len(sensors.keys) - len(self._was_impossible))
-        )
+        added = len(sensors.keys) - len(self._was_impossible)
+        self._was_impossible = np.pad(self._was_impossible, (0, added))
 
     def judge(self, batch: Batch, expected: NDArray, witness: Witness) -> tuple[NDArray, NDArray]:
         """Return each reading's index in REASONS, and which reversed ones to use turned round."""
@@ -78,7 +77,10 @@ class Screen:
             both = np.column_stack([values, expected])[asked]
             evidence = _evidence(both, *witness(verdict == TRUSTED, asked)) @ [1, -1]
             verdict[asked[evidence > LIMITS.most_evidence / 2]] = TRUSTED
-        turned, flows = np.zeros(len(rows), bool), kinds.is_flow[rows] & (verdict == TRUSTED)
+        turned, flows = (
+            np.zeros(len(rows), bool),
+            kinds.sensors.is_flow[rows] & (verdict == TRUSTED),
+        )
         if flows.any():
             batch, expected = batch.take(flows), expected[flows]
             odds = self._slips.odds(batch, expected, voltage_slip[flows])
@@ -99,24 +101,19 @@ class Screen:
         flows: NDArray,
     ) -> None:
         """Add the witnesses' evidence to the `odds` of doubtful flows, and give their `verdict`."""
-        is_own, verdict[flows] = (
-            self._kinds.sensors.is_direct[batch.rows],
-            self._states(batch.rows, odds),
-        )
+        is_own = self._kinds.sensors.is_direct[batch.rows]
+        verdict[flows] = self._states(batch.rows, odds)
         is_settled = self._slips.is_lasting(batch)
         is_settled &= self._slips.past["state"][batch.rows] == slips.REVERSED
         doubt = odds[:, 1:].max(axis=1) - odds[:, 0]
+        is_doubtful = (doubt > -LIMITS.doubtful_odds) & ~self._kinds.is_q[batch.rows]
         for group in (~is_own, is_own):  # customers speak of the lines, then the lines of them
-            asked = np.flatnonzero(
-                group & (doubt > -LIMITS.doubtful_odds) & ~self._kinds.is_q[batch.rows]
-            )
-            if len(asked):
+            if len(asked := np.flatnonzero(group & is_doubtful)):
                 asked = asked[np.argsort(-doubt[asked], kind="stable")[: LIMITS.most_doubtful]]
                 true = self._slips.true_values(batch.take(asked), expected[asked])
                 evidence = _evidence(true, *witness(verdict == TRUSTED, flows[asked]))
-                odds[asked] += (
-                    evidence * np.where(is_settled[asked], LIMITS.settled_weight, 1)[:, None]
-                )
+                evidence[is_settled[asked]] *= LIMITS.settled_weight
+                odds[asked] += evidence
                 verdict[flows] = self._states(batch.rows, odds)
 
     def _states(self, rows: NDArray, odds: NDArray) -> NDArray:
@@ -125,9 +122,8 @@ class Screen:
         if np.count_nonzero(state):
             of_meter = np.zeros(len(kinds.meter), int)
             of_meter[kinds.meter[rows[kinds.is_p[rows]]]] = state[kinds.is_p[rows]]
-            state = np.where(
-                kinds.is_q[rows] & (state == TRUSTED), of_meter[kinds.meter[rows]], state
-            )
+            follows = kinds.is_q[rows] & (state == TRUSTED)
+            state[follows] = of_meter[kinds.meter[rows[follows]]]
         return state
 
 
@@ -137,9 +133,8 @@ def _evidence(true: NDArray, implied: NDArray, variance: NDArray) -> NDArray:
     The first column is the value as read. A witness is less sure of a large change from that.
     """
     changes = np.column_stack([implied, true[:, 1:]]) - true[:, :1]
-    squares = (true - implied[:, None]) ** 2 / (
-        variance[:, None] + (LIMITS.witness_error * changes) ** 2
-    )
+    variances = variance[:, None] + (LIMITS.witness_error * changes) ** 2
+    squares = (true - implied[:, None]) ** 2 / variances
     return np.maximum(-2.5 * np.log1p(squares / 4), -LIMITS.most_evidence)
 
 

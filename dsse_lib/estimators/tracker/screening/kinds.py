@@ -8,23 +8,20 @@ from dsse_lib.readings.sensors import Sensors
 
 
 class Kinds(Shared):
-    """What each of M sensors is, as (M,) arrays. A flow is a power or a current."""
+    """What each of M sensors is, as (M,) arrays."""
 
     def __init__(self, layout: Layout, sensors: Sensors) -> None:
         self.sensors, quantity = sensors, sensors.quantity
         element = np.array([key[0].partition(".")[0] for key in sensors.keys], str)
         self.is_p, self.is_q = quantity == "p_kw", quantity == "q_kvar"
-        self.is_flow = self.is_p | self.is_q | (quantity == "i_a")
         self.is_generator = np.isin(element, ("generator", "pvsystem"))
         self.may_idle = self.is_generator | np.isin(element, ("storage", "capacitor"))
         self.is_customer = self.is_p & sensors.is_direct & ~self.may_idle
         self.appliance = np.where(quantity == "i_a", 0.1 * sensors.size, LIMITS.appliance_kw)
         reads = abs(sensors.direct @ layout.to_legs)
-        self.rating = np.where(sensors.is_direct, reads @ layout.rated_kva.repeat(2), sensors.size)
-        self.rating = np.minimum(
-            self.rating,
-            np.maximum(sensors.size, np.median(layout.rated_kva) if layout.n_devices else 0),
-        )
+        rating = np.where(sensors.is_direct, reads @ layout.rated_kva.repeat(2), sensors.size)
+        usual = np.median(layout.rated_kva) if layout.n_devices else 0
+        self.rating = np.minimum(rating, np.maximum(sensors.size, usual))
         # The sign of a reading that agrees with the file, or 0 where either sign is usual.
         filed = sensors.direct @ (layout.to_legs @ layout.nominal)
         has_sign = sensors.is_direct & (~self.may_idle | self.is_p & self.is_generator)

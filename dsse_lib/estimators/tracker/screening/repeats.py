@@ -8,12 +8,8 @@ from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 
 # `run` repeats of `last` so far; `repeats` in earlier sound runs, of which the `longest`.
 # `runs` counts the stuck ones too: a meter that often comes loose has a dead band.
-_PAST = np.dtype(
-    [
-        (name, float)
-        for name in ("last", "count", "run", "repeats", "longest", "runs", "peak", "stuck")
-    ]
-)
+_FIELDS = ("last", "count", "run", "repeats", "longest", "runs", "peak", "stuck")
+_PAST = np.dtype([(name, float) for name in _FIELDS])
 
 
 class Repeats:
@@ -42,23 +38,19 @@ class Repeats:
         if not np.count_nonzero(repeated):
             return repeated
         of_peers, longest = self._of_peers(rows, repeated)
-        has_dead_band = (of_peers > LIMITS.dead_band_share) | (
-            past["runs"] >= LIMITS.dead_band_runs
-        )
+        has_dead_band = past["runs"] >= LIMITS.dead_band_runs
+        has_dead_band |= of_peers > LIMITS.dead_band_share
         by_digits = np.where(_fits(values, LIMITS.many_digits - 1), *LIMITS.repeat_chances)
-        chance = np.max(
-            [past["repeats"] / (past["count"] - past["run"]), of_peers, by_digits], axis=0
-        )
+        of_own = past["repeats"] / (past["count"] - past["run"])
+        chance = np.max([of_own, of_peers, by_digits], axis=0)
         chance = np.maximum(chance, 0.9 * (has_dead_band & _fits(values, 2)))  # one coarse step
-        stuck = (chance ** past["run"] < LIMITS.stuck_chance) & (
-            past["run"] > LIMITS.run_factor * np.maximum(past["longest"], longest)
-        )
+        stuck = chance ** past["run"] < LIMITS.stuck_chance
+        stuck &= past["run"] > LIMITS.run_factor * np.maximum(past["longest"], longest)
         # A set point or a stiff source's voltage may never move, and an inverter clips.
-        is_set = kinds.may_idle[rows] | is_expected & ~kinds.is_flow[rows]
+        is_set = kinds.may_idle[rows] | is_expected & ~kinds.sensors.is_flow[rows]
         stuck &= ~(is_set & (past["run"] + 1 == past["count"]))
-        stuck &= ~(
-            kinds.is_generator[rows] & (np.abs(values) >= LIMITS.clipped_share * past["peak"])
-        )
+        is_at_peak = np.abs(values) >= LIMITS.clipped_share * past["peak"]
+        stuck &= ~(kinds.is_generator[rows] & is_at_peak)
         self.past["stuck"][rows] = stuck & ~has_dead_band
         return stuck
 

@@ -56,9 +56,8 @@ class Slips:
         usual = np.where(filed < 0.1 * rating, np.clip(np.abs(values), filed, rating), rating)
         usual = np.where(kinds.sensors.is_direct[rows], usual, np.abs(expected))
         usual = np.where(past["count"] > 0, past["size"], usual) + batch.sigmas / 10
-        lows = np.maximum(
-            past["lows"] / (past["count"] + 1), LIMITS.idle_share * kinds.may_idle[rows]
-        )
+        idle = LIMITS.idle_share * kinds.may_idle[rows]
+        lows = np.maximum(past["lows"] / (past["count"] + 1), idle)
 
         prior = LIMITS.onset_chance * LIMITS.onset_readings[0]
         chance = np.tile((self._onsets + prior) / self._readings, (len(rows), 1))
@@ -73,21 +72,16 @@ class Slips:
         # Each factor's true flow, as it would have been read under the last one.
         ratio = FACTORS[state, None] / FACTORS
         density = self._density(values[:, None] * ratio, past, usual, lows, rows) * np.abs(ratio)
-        at_zero = np.where(
-            past["seen"] & (past["last"] == 0) | (np.abs(expected) < 3 * batch.sigmas),
-            1,
-            LIMITS.exact_zero_chance + lows,
-        )
+        stays_zero = past["seen"] & (past["last"] == 0) | (np.abs(expected) < 3 * batch.sigmas)
+        at_zero = np.where(stays_zero, 1, LIMITS.exact_zero_chance + lows)
+        at_first = np.where(kinds.sensors.is_direct[rows], 1, LIMITS.first_chance * 2)
         is_zero = values == 0
         density[is_zero], density[:, ZERO] = 0, is_zero
-        density[is_zero, SOUND] = at_zero[is_zero]
+        density[is_zero, SOUND] = np.where(past["seen"], at_zero, at_first)[is_zero]
         if not past["seen"].all():
             first = ~past["seen"] & ~is_zero
             sizes = np.log(np.abs(values[first, None] / FACTORS[:-1]) / usual[first, None])
             density[first, :-1] = student(sizes, LIMITS.size_spread, 5)
-            density[~past["seen"] & is_zero, SOUND] = np.where(
-                kinds.sensors.is_direct[rows], 1, LIMITS.first_chance * 2
-            )[~past["seen"] & is_zero]
         is_unusual = self._is_unusual(rows[:, None], values[:, None] / FACTORS)
         is_unusual[:, SOUND] &= ~past["seen"] | (state == REVERSED)
         chance[is_unusual] *= LIMITS.export_chance + exporting
@@ -146,18 +140,16 @@ class Slips:
         usual = (usual * np.abs(FACTORS[past["state"]]))[:, None]
         last, small = past["last"][:, None], LIMITS.near_zero * usual
         level, weight = np.arcsinh(flows / small), past["count"][:, None] + 1
-        relative = np.maximum(
-            (past["relative"][:, None] + 2 * LIMITS.first_change) / weight, LIMITS.least_change
-        )
+        relative = (past["relative"][:, None] + 2 * LIMITS.first_change) / weight
+        relative = np.maximum(relative, LIMITS.least_change)
         absolute = (past["absolute"][:, None] + 2 * LIMITS.first_change * usual) / weight
         anywhere = student(np.abs(level) - np.arcsinh(usual / small), 1.5 * LIMITS.size_spread, 5)
         of_level = student(level - np.arcsinh(last / small), relative, 5)
         of_level += (LIMITS.anything_chance + lows[:, None]) * anywhere
         crossing = LIMITS.crossing_chance * ((flows * last < 0) | (lows[:, None] > 0))
         of_change = crossing * student(flows - last, absolute, 5)
-        of_change += LIMITS.appliance_chance * student(
-            flows - last, self._kinds.appliance[rows, None], 1
-        )
+        appliance = self._kinds.appliance[rows, None]
+        of_change += LIMITS.appliance_chance * student(flows - last, appliance, 1)
         return of_level / np.hypot(flows, small) + of_change
 
     def note(self, batch: Batch, expected: NDArray, state: NDArray, odds: NDArray) -> None:
@@ -176,9 +168,8 @@ class Slips:
         change = np.abs(np.arcsinh(values / small) - np.arcsinh(past["last"] / small))
         past["relative"] += again * np.minimum(change, 1.5)
         past["absolute"] += again * np.minimum(np.abs(values - past["last"]), 2 * past["size"])
-        crosses = (
-            again & (values * past["last"] < 0) | (values < 0) & ~kinds.sensors.is_direct[rows]
-        )
+        crosses = again & (values * past["last"] < 0)
+        crosses |= (values < 0) & ~kinds.sensors.is_direct[rows]
         past["lows"] += sound & ((size < 0.1 * past["size"]) | crosses)
         past["count"] += sound
         past["size"] += sound * (size - past["size"]) / np.maximum(past["count"], 1)
