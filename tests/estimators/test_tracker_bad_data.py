@@ -312,3 +312,32 @@ def test_each_noise_has_the_quartiles_of_its_law(noise):
     draws = with_noise(pd.DataFrame({"value": np.zeros(40_000)}), 2.0, noise)["value"]
     quartile = {"normal": 0.6745, "uniform": 3**0.5 / 2, "heavy-tailed": 0.7649 / 3**0.5}[noise]
     assert draws.abs().median() == pytest.approx(2 * quartile, rel=0.03)
+
+
+def with_one_wrong_report(factor):
+    """Return IEEE 37's truth and readings, with P and Q of its largest load wrong at the end."""
+    truth = truth_of("ieee37")
+    table = read(truth, head=True)
+    bad = (table["element"] == "load.s701c") & (table["time"] == truth.times[-1])
+    bad &= table["quantity"].isin(PQ)
+    return truth, table.assign(value=table["value"] * np.where(bad, factor, 1))
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    ("factor", "reason"), [(10, "too large"), (4, "far from"), (2, "far from"), (0.4, "far from")]
+)
+def test_a_report_that_the_head_contradicts_is_flagged_whatever_its_factor(factor, reason, exact):
+    truth, table = with_one_wrong_report(factor)
+    found = dsse.estimate(truth.feeder, table, exact=exact)
+    assert list(found.flagged["element"]) == ["load.s701c"] * 2
+    assert found.flagged["reason"].str.contains(reason).all()
+    assert rmse(found.vm_pu[-1], np.abs(truth.voltage_pu[-1])) < 2e-4
+
+
+def test_unscreened_the_intervals_cover_a_report_that_the_network_contradicts():
+    truth, table = with_one_wrong_report(10)
+    found = dsse.estimate(truth.feeder, table, without=["screening"])
+    error_pu = np.abs(found.vm_pu - np.abs(truth.voltage_pu))[-1]
+    assert error_pu.max() > 0.01
+    assert np.mean(error_pu < 4 * found.vm_std_pu[-1]) > 0.95

@@ -26,6 +26,7 @@ from dsse_lib.estimators.result import UNFIT
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.physics import DenseJacobian, Point
 from dsse_lib.estimators.tracker.settings import Settings
+from dsse_lib.network.controls import branch_of
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import as_table
@@ -268,6 +269,57 @@ def test_a_step_puts_skewed_clocks_on_one_grid(method):
     on_grid = estimate(truth.feeder, skewed(table), method, step="15min")
     assert on_grid.times.equals(truth.times)
     assert np.array_equal(on_grid.voltage_pu, estimate(truth.feeder, table, method).voltage_pu)
+
+
+@every_form
+def test_without_a_step_the_last_of_skewed_stamps_has_the_estimate_of_right_clocks(form):
+    truth, table = street()
+    table = pd.concat([table, read(truth, [("source", "", "p_kw")])], ignore_index=True)
+    start = table["time"] < truth.times[2]  # no step is known until a meter has reported twice
+    table, late = (pd.concat([table[start], rest[~start]]) for rest in (table, skewed(table)))
+    right, found = (estimate(truth.feeder, each, **form) for each in (table, late))
+    assert found.times.equals(pd.DatetimeIndex(late["time"].unique()).sort_values())
+    is_last = ~found.times.round("15min").duplicated(keep="last")
+    np.testing.assert_allclose(found.voltage_pu[is_last], right.voltage_pu, atol=1e-6)
+    assert len(found.predictions) == len(right.predictions)
+
+
+def test_a_tap_that_is_reported_seconds_after_the_meters_does_not_move_their_readings():
+    feeder = from_text(REGULATED)
+    truth, tap = wandering(feeder, 30, step="15min"), branch_of(feeder, "transformer.reg").tap
+    table = read(truth, [*own_keys(feeder), *((f"bus.{b}", "a", "vm_pu") for b in ("head", "far"))])
+    report = rows(truth.times[-1:] + pd.Timedelta("9s"), "transformer.reg", "tap", tap + 0.025)
+    found = estimate(feeder, pd.concat([table, as_table(report)]))
+    assert found.flagged.empty
+    assert found.vm_pu[-1, -1] - found.vm_pu[-2, -1] == pytest.approx(0.025, abs=0.002)
+
+
+def test_voltmeters_that_err_together_once_do_not_move_a_source_known_to_be_stiff():
+    truth = wandering(from_text(), 300)
+    volts = read(truth, VOLTS, noise_percent=0.3)
+    last = volts["time"] == truth.times[-1]
+    exact = read(truth, VOLTS, noise_percent=0)["value"]
+    volts.loc[last, "value"] = (exact + 1.55 * volts["sigma"])[last]  # 4.6 deviations in all
+    found = estimate(truth.feeder, pd.concat([read(truth, own_keys(truth.feeder)), volts]))
+    assert np.abs(voltage_error(found, truth)[-1]).max() < 3e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_head_meter_that_catches_a_cloud_at_another_moment_makes_no_load_jump(seed):
+    feeder = from_text(REGULATED + "New Generator.sun bus1=far kv=11 kw=3000 pf=1")
+    rng, calm = np.random.default_rng(seed), wandering(feeder, 240, seed, spread=0.02)
+    is_sun = (feeder.injections["element"] == "generator.sun").to_numpy()
+    clear = 0.3 + 0.7 * (np.cumsum(rng.random(241) < 0.2) % 2)
+    lag = np.minimum(0.05 * np.abs(rng.standard_t(2, 240)), 1)  # in steps
+    truth, at_head = (
+        Scenario(feeder, calm.times, calm.demand_kva * np.where(is_sun, share[:, None], 1))
+        for share in (clear[1:], clear[1:] - lag * np.diff(clear))
+    )
+    own = [key for key in own_keys(feeder) if key[0] != "load.near"]
+    head = [("source", "", "p_kw"), ("source", "", "q_kvar")]
+    found = estimate(feeder, pd.concat([read(truth, own), read(at_head, head)]))
+    near = (feeder.injections["element"] == "load.near").to_numpy()
+    assert np.abs((found.demand_kva - truth.demand_kva)[60:, near].real.sum(axis=1)).max() < 250
 
 
 def test_a_grid_has_estimates_between_the_readings_in_one_update_or_in_many():

@@ -25,6 +25,7 @@ from dsse_lib import Tracker, estimate
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.tracker import timeline
+from dsse_lib.estimators.tracker.dense import DenseBelief
 from dsse_lib.readings.table import as_table
 
 # The mixed readings go on behind a line that is reported as open.
@@ -162,7 +163,7 @@ def test_a_days_readings_delivered_in_bulk_help_from_then_on():
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_readings_too_costly_to_go_back_for_help_at_once_and_fully_later(monkeypatch, exact):
-    monkeypatch.setattr(timeline, "_REPEATS_EXACT", 2)
+    monkeypatch.setattr(DenseBelief, "repeats", 2)
     monkeypatch.setattr(timeline, "_MOST_CREDIT", 50)
     truth = wandering(chain(), 150, spread=0.05)
     truth.demand_kva[:] *= [1.5, 0.4, 1.4, 0.5]
@@ -179,8 +180,9 @@ def test_readings_too_costly_to_go_back_for_help_at_once_and_fully_later(monkeyp
 
 
 def test_readings_late_by_any_amount_do_not_make_the_past_pile_up(monkeypatch):
-    for name, value in {"_CHECKPOINT_STEPS": 3, "_MOST_CREDIT": 24, "_REPEATS_EXACT": 2}.items():
+    for name, value in {"_CHECKPOINT_STEPS": 3, "_MOST_CREDIT": 24}.items():
         monkeypatch.setattr(timeline, name, value)
+    monkeypatch.setattr(DenseBelief, "repeats", 2)
     truth = wandering(chain(2), 120)
     table, tracker = read(truth, own_keys(chain(2))), Tracker(chain(2))
     share = np.random.default_rng(0).random(len(table))

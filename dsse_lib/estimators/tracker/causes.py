@@ -33,7 +33,7 @@ _WRONG_FLOW_ODDS = 1e-5  # the screen has looked for slips
 _REACH_KW, _REACH = 50.0, 2.0  # a power stays within this, or within so many ratings...
 _PATIENCE = 3  # ...until a sensor has been thought wrong so many times running
 _SKEWED = 0.3  # of the squared moves, as noise
-_MOVED_ON = 1e4, 30.0  # a generator's odds after it was read: times the skew, and at most
+_MOVED_ON = 1e4, 30.0  # factor on a read generator's odds: times the skew, and at most
 _MOST_ROUNDS, _MOST_DENIED, _AT_ONCE = 12, 3, 300
 
 
@@ -54,11 +54,9 @@ class Found(NamedTuple):
 
     def joined(self, other: "Found") -> "Found":
         """Return every jump that either has found, and the wrong readings that both have."""
-        added, (less, more) = (
-            np.maximum(self.added, other.added),
-            np.sort([self.noise, other.noise], 0),
-        )
+        more, less = np.maximum(self.noise, other.noise), np.minimum(self.noise, other.noise)
         noise = np.where(self.wrong == other.wrong, more, less)
+        added = np.maximum(self.added, other.added)
         return self._replace(added=added, noise=noise, wrong=self.wrong & other.wrong)
 
 
@@ -98,40 +96,31 @@ class Causes:
 
         `moves` (m,) and `skew` are those of `SensorNoise`.
         """
-        batch, jacobian, n, m = (
-            trial.batch.take(trial.is_network),
-            trial.jacobian,
-            len(trial.x),
-            len(noise),
-        )
-        found = Found(*np.zeros((2, n)), *np.zeros((3, m)), np.zeros(m, bool), [])
+        batch, jacobian, m = trial.batch.take(trial.is_network), trial.jacobian, len(noise)
+        (added, chance), (more, scores, information) = np.zeros((2, len(trial.x))), np.zeros((3, m))
+        found = Found(added, chance, more, scores, information, np.zeros(m, bool), [])
         index = np.flatnonzero(trial.used[trial.is_network])
         if not len(index):
             return found
-        (powers, of_powers, is_read), (loads, undone) = (
-            self._powers(trial, skew),
-            self._own_jumps(trial),
-        )
+        powers, of_powers, is_read = self._powers(trial, skew)
+        (loads, undone), of_read = self._own_jumps(trial), _table(*of_powers[:2, is_read])
         of_loads = _table(np.full(len(loads), _WRONG_FLOW_ODDS), 1, 0, 0.5, 1.5)
-        of_moment = _table(*of_powers[:2, is_read])
         by_load = jacobian.readings(batch.rows, undone) if len(loads) else np.zeros((m, 0))
         n_groups = -(-len(index) // _AT_ONCE)
         for among in (index[start::n_groups] for start in range(n_groups)):
             rows = batch.rows[among]
             extras, of_extras = self._extras(trial, rows)
-            jumps = np.concatenate([powers, extras])
-            by_jump = jacobian.columns(rows, jumps)
-            # The meters of flows alone may have caught a generator at another moment.
-            by_moment = (
-                by_jump[:, np.flatnonzero(is_read)] * self._meters.sensors.is_flow[rows, None]
-            )
-            by_noise = np.hstack([by_moment, np.eye(len(rows))])
-            of_readings = self._readings(trial, rows, batch.values[among], skew)
+            jumps, is_flow = np.append(powers[~is_read], extras), jacobian.sensors.is_flow[rows]
+            # The flows, or the voltages, may have caught a generator at another moment.
+            by_read = jacobian.columns(rows, powers[is_read])
+            by_moment = [by_read * seen[:, None] for seen in (is_flow, ~is_flow)]
+            by_noise = np.hstack([*by_moment, np.eye(len(rows))])
+            of_noise = of_read, of_read, self._readings(trial, rows, batch.values[among], skew)
             (added, chance), whiten = _explain(
                 trial.update.covariance(among) + np.diag(noise[among]),
                 innovation[among],
-                np.hstack([by_jump, by_load[among], by_noise]),
-                np.hstack([of_powers, of_extras, of_loads, of_moment, of_readings]),
+                np.hstack([jacobian.columns(rows, jumps), by_load[among], by_noise]),
+                np.hstack([of_powers[:, ~is_read], of_extras, of_loads, *of_noise]),
                 _SKEWED * moves[among],
                 skew,
             )
@@ -150,7 +139,7 @@ class Causes:
         size = np.abs(jumped).sum(axis=1) * (self._layout.kind == LOAD)
         loads = np.argsort(-size, kind="stable")[: min(np.count_nonzero(size), _MOST_DENIED)]
         undone = np.zeros((trial.jacobian.supply.stop, len(loads)))
-        undone[2 * loads + [[0], [1]], np.arange(len(loads))] = -jumped[loads].T
+        undone[np.array([2 * loads, 2 * loads + 1]), np.arange(len(loads))] = -jumped[loads].T
         return loads, undone
 
     def _readings(self, trial: Trial, rows: NDArray, values: NDArray, skew: float) -> NDArray:
@@ -163,7 +152,7 @@ class Causes:
         return _table(odds * self._options.screening, _WRONG_SIZE * sizes)
 
     def _powers(self, trial: Trial, skew: float) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the powers that may jump, their table, and which were read: those of generators."""
+        """Return the powers that may jump, their table, and which were read (generators)."""
         layout, model = self._layout, self._model
         is_read = np.zeros(layout.n_powers + 1, bool)  # the last stands for no component
         is_read[self._meters.component[trial.batch.rows[trial.used]]] = True
@@ -177,8 +166,7 @@ class Causes:
         sizes = np.hypot(_POWER_SIZE * usual_kw, _POWER_SHARES[chosen % 2] * rated_kva)
         reach = rated_kva * (_REACH if self.wrong_run.max() < _PATIENCE else 1e6)
         export = np.maximum(reach * (rated_kva / layout.rated_kva[chosen // 2]) ** 2, _REACH_KW)
-        demand = np.maximum(reach * ~is_read[chosen], _REACH_KW)  # a generator hardly draws
-        now = now + trial.jumped[chosen]
+        demand = np.maximum(reach, _REACH_KW)
         bounds = np.minimum(-export - now, 0), np.maximum(demand - now, 0)
         table = _table(_POWER_ODDS[chosen % 2] * weight[chosen], sizes, 0, *bounds)
         return chosen, table, is_read[chosen]

@@ -15,6 +15,8 @@ from dsse_lib.estimators.tracker.meters import NONE
 from dsse_lib.estimators.tracker.trial import Trial
 
 _OWN_SIGMAS, _COMMON_SIGMAS = 2.0, 2.0
+# Which parts take a jump, at first and again. One that goes on was not a passing one.
+_TILTS = np.array([[2.0, 1.0, 1.0], [0.2, 1.0, 2.0]])[..., None]
 _COMMON_SHARES = np.array([0.0, 0.5, 0.5])
 _CHANCE_SIGMAS = 3.5  # for independent innovations, whose mean square is 1 / count
 _FEWEST_FOR_COMMON = 3
@@ -28,7 +30,7 @@ class Jumps:
     """Judges the own readings by how far their components moved."""
 
     def __init__(self, layout: Layout, sharing: bool) -> None:
-        self._layout = layout
+        self._layout, self._last = layout, np.zeros(layout.n_powers)
         self._kind_of_p = np.column_stack([layout.kind, np.full(layout.n_devices, -1)]).ravel()
         kinds = [kind for kind in (LOAD, GENERATOR) if sharing and kind in layout.kind]
         self._usual = dict.fromkeys(kinds, 0.5)  # mean square of a step's mean innovation
@@ -48,9 +50,11 @@ class Jumps:
             trial.linearise(trial.jacobian)
             variance = (trial.update.variance + trial.noise)[own] / slope**2
         excess = moved**2 / variance / _OWN_SIGMAS**2 - 1
-        trial.jumped[components] = moved * (excess > 0)
+        repeated = self._last[components] * moved > 0
+        self._last[components] = trial.jumped[components] = moved * (excess > 0)
         if which := list({components[k]: k for k in np.flatnonzero(excess > 0)}.values()):
-            components, shares = components[which], model.shares[:, components[which]]
+            components = components[which]
+            shares = model.shares[:, components] * np.where(repeated[which], *_TILTS[::-1])
             added[:, components] = shares / shares.sum(axis=0) * (variance * excess)[which]
             model.note_jumps(components, excess[which] * _OWN_SIGMAS**2)
         return added

@@ -11,7 +11,7 @@ from dsse_lib.estimators.tracker.belief import Belief, Gain
 from dsse_lib.estimators.tracker.causes import Causes, Found
 from dsse_lib.estimators.tracker.jumps import Jumps
 from dsse_lib.estimators.tracker.learning import Model
-from dsse_lib.estimators.tracker.meters import NONE, Meters
+from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.offsets import Offsets
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.sensor_noise import SensorNoise
@@ -156,14 +156,13 @@ class Updater:
     ) -> None:
         """Mark the outliers and the readings that the estimate does not fit; set `added_pu2`."""
         rows, network, feasible = trial.batch.rows, trial.is_network, trial.point.feasible
-        sensors, component = self._meters.sensors, self._meters.component[rows]
+        sensors = self._meters.sensors
         squares, wrong = trial.residuals() ** 2, np.zeros(len(rows), bool)
         wrong[network], squares_pu = found.wrong, squares / sensors.size[rows] ** 2
         volts = trial.used & sensors.is_voltage[rows]
         verdict[wrong & ~(volts & (squares_pu < _LISTED_PU**2))] = screening.OUTLIER
         # On a large feeder the network's readings are fitted only in what they share.
         allowed = trial.noise + feasible * trial.update.variance * (1.02 - independence)
-        allowed += found.added[component] * (component != NONE)
         allowed[network] += skew + found.noise * ~found.wrong
         unfit = trial.used & (squares > _MISFIT_SIGMAS**2 * allowed)
         if np.count_nonzero(unfit & volts) < max(np.count_nonzero(volts) / 2, 3):
