@@ -30,6 +30,7 @@ from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.options import Options
 
 _PROBES = 7
+_UNREAD_SHARES = np.array([0.5, 0.5, 0.0])  # of an unread jump, by part
 _EXPORT_SHARE = 0.03  # of its rating, by which an unmetered load may well export
 _LARGEST_SURPLUS = 100.0
 _STRETCHES = 3  # how far back each pass goes
@@ -92,9 +93,9 @@ class Model:
         self._stretches = [*self._stretches[1 - _STRETCHES :], fresh]
 
     def on_parts(self, added: NDArray) -> NDArray:
-        """Return variances added to x as added to z. A jump that was not metered may pass."""
-        shares, n_powers = self.shares * (np.arange(N_PARTS) <= SLOW)[:, None], self.shares.shape[1]
-        return np.append(shares / shares.sum(axis=0) * added[:n_powers], added[n_powers:])
+        """Return variances added to x as added to z. A jump that was not metered may pass or last."""
+        n_powers = self.shares.shape[1]
+        return np.append(np.outer(_UNREAD_SHARES, added[:n_powers]), added[n_powers:])
 
     def note_jumps(self, components: NDArray, surplus: NDArray) -> None:
         """Count the squared innovations in these components' jumps as evidence of volatility."""

@@ -76,7 +76,7 @@ class Screen:
         if len(asked := asked[: LIMITS.most_doubtful]):
             both = np.column_stack([values, expected])[asked]
             evidence = _evidence(both, *witness(verdict == TRUSTED, asked)) @ [1, -1]
-            verdict[asked[evidence > LIMITS.most_evidence / 2]] = TRUSTED
+            verdict[asked[evidence > LIMITS.constant_evidence]] = TRUSTED
         turned, flows = (
             np.zeros(len(rows), bool),
             kinds.sensors.is_flow[rows] & (verdict == TRUSTED),
