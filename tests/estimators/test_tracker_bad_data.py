@@ -341,3 +341,36 @@ def test_unscreened_the_intervals_cover_a_report_that_the_network_contradicts():
     error_pu = np.abs(found.vm_pu - np.abs(truth.voltage_pu))[-1]
     assert error_pu.max() > 0.01
     assert np.mean(error_pu < 4 * found.vm_std_pu[-1]) > 0.95
+
+
+@pytest.mark.parametrize("second", ["zero", "tenfold", "none"])
+def test_a_head_meter_whose_first_report_is_zero_is_believed_once_it_is_right(second):
+    truth = truth_of("ieee37")
+    truth = replace(truth, demand_kva=0.6 * truth.demand_kva)  # far less than is filed
+    table = read(truth, head=True, share=0.3)
+    at = [(table["element"] == "source") & (table["time"] == time) for time in truth.times[:2]]
+    table = corrupt(table, "zero", at[0])
+    table = table if second == "none" else corrupt(table, second, at[1])
+    given = reasons(dsse.estimate(truth.feeder, table), table)
+    assert ((given != "") == (at[0] | at[1] & (second != "none"))).all()
+
+
+def test_sound_readings_are_not_taken_for_reversed_after_a_reversed_first_one():
+    truth = truth_of("ieee37")
+    table = read(truth, PQ)
+    some = table["element"].isin(table["element"].unique()[::2])
+    bad = some & (table["time"] == truth.times[0]) | random_reports(table, 0.1)
+    given = reasons(dsse.estimate(truth.feeder, corrupt(table, "reversed", bad)), table)
+    assert not (given[~bad] != "").any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_constant_export_that_the_head_bears_out_is_not_stuck(seed):
+    feeder = chain_feeder([0.15 + 0.04j] * 2, [30 + 6j] * 2)
+    factors = np.random.default_rng(seed).uniform(0.08, 0.25, (130, 2))
+    factors[110:, 1] = -0.987654321
+    truth = scenario(feeder, factors, "15min")
+    keys = [("load.1", "", "p_kw"), ("load.2", "", "p_kw"), *(("source", "", q) for q in PQ)]
+    schedule = meters.Schedule(keys, np.ones((130, 4), bool))
+    table = meters.simulate_readings(truth, schedule, noise_percent=0).drop(columns="sigma")
+    assert dsse.estimate(feeder, table).flagged.empty

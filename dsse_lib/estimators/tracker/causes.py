@@ -67,6 +67,7 @@ class Causes:
         self._options, self._model, self._supply, self._offsets = options, model, supply, offsets
         self._layout, self.wrong_run = model.dynamics.layout, np.zeros(0, int)
         self._was_high, self._jumps = np.zeros(0, bool), np.ones(2)  # found, and expected
+        self._rarity = 1.0  # of a load's jump, and so of a wrong flow, which competes with it
 
     def extend(self, meters: Meters) -> None:
         """Take on more sensors."""
@@ -81,6 +82,7 @@ class Causes:
         self._was_high[rows] = found.scores > 0
         of_loads = found.chance[: self._layout.n_powers] @ (self._layout.kind == LOAD).repeat(2)
         self._jumps += of_loads, _JUMPS_A_STEP * (len(rows) > 0)
+        self._rarity = min(self._jumps[0] / self._jumps[1], 1)
         self._offsets.prior += found.added[len(found.added) - len(self._offsets.prior) :]
 
     def source_odds(self, found: Found) -> float:
@@ -147,7 +149,7 @@ class Causes:
         sensors, is_flow = self._meters.sensors, self._meters.sensors.is_flow[rows]
         is_angle, may_jump = sensors.is_angle[rows], self._options.jumps and trial.jacobian.is_dense
         odds = np.where(is_angle & (self.wrong_run[rows] > 0), _AGAIN_ODDS, _WRONG_ODDS)
-        odds[is_flow] = max(skew, _WRONG_FLOW_ODDS) * may_jump
+        odds[is_flow] = max(skew, _WRONG_FLOW_ODDS) * may_jump * self._rarity
         sizes = np.where(is_angle, 100, np.maximum(sensors.size[rows], np.abs(values) * is_flow))
         return _table(odds * self._options.screening, _WRONG_SIZE * sizes)
 
@@ -158,7 +160,7 @@ class Causes:
         is_read[self._meters.component[trial.batch.rows[trial.used]]] = True
         kind, is_read = layout.kind.repeat(2), is_read[:-1]
         of_read = (kind == GENERATOR) * min(_MOVED_ON[0] * skew, _MOVED_ON[1])
-        of_unread = (kind != IMBALANCE) * min(self._jumps[0] / self._jumps[1], 1)
+        of_unread = (kind != IMBALANCE) * self._rarity
         weight = np.where(is_read, of_read, of_unread)
         chosen = np.flatnonzero(weight * (self._options.jumps and trial.jacobian.is_dense))
         now, rated_kva = trial.prior[chosen], model.dynamics.rated_kva[chosen // 2]

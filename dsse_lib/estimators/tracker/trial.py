@@ -10,7 +10,7 @@ from dsse_lib.estimators.tracker.learning import Model
 from dsse_lib.estimators.tracker.meters import NONE, Meters
 from dsse_lib.estimators.tracker.physics import Jacobian, Point
 
-_MOST_WITNESSES = 200
+_MOST_WITNESSES, _Q_PER_P = 200, 0.3
 _LINEAR_ERROR = 0.15  # of the change that the own readings make to one of the network
 _FLOW_ERROR = 0.02  # of a flow, as a witness: losses, and loads that the file does not have
 
@@ -91,9 +91,12 @@ class Trial:
         places = places[np.argsort(~is_flow[network[places]], kind="stable")][:_MOST_WITNESSES]
         noise = (self.noise + is_flow * (_FLOW_ERROR * values) ** 2)[network] + of_linearising
         witnesses = rows[network[places]]
-        # A meter's reactive power is in doubt with its active power, and must not hide its fault.
-        of_q = own & np.isin(component, component[asked] + 1) & (component % 2 == 1)
-        by_q = self.jacobian.columns(witnesses, component[of_q]) * (self.innovation / slope)[of_q]
+        # A load's reactive power is in doubt with its active power, and must not speak for it.
+        moved = np.zeros(self.jacobian.supply.start + 1)  # the last stands for no component
+        moved[component] = self.innovation / slope
+        of_p = component[asked][(component[asked] != NONE) & (component[asked] % 2 == 0)]
+        doubt = np.hypot(moved[of_p + 1], _Q_PER_P * moved[of_p])
+        by_q = self.jacobian.columns(witnesses, of_p + 1) * doubt
         whiten = whitener(self.update.covariance(places) + np.diag(noise[places]) + by_q @ by_q.T)
         effect = whiten @ self.jacobian.columns(witnesses, component[asked].clip(0))
         effect *= (component[asked] != NONE) / slope[asked]

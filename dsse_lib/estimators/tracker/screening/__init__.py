@@ -76,7 +76,7 @@ class Screen:
         if len(asked := asked[: LIMITS.most_doubtful]):
             both = np.column_stack([values, expected])[asked]
             evidence = _evidence(both, *witness(verdict == TRUSTED, asked)) @ [1, -1]
-            verdict[asked[evidence > LIMITS.constant_evidence]] = TRUSTED
+            verdict[asked[self.repeats.is_borne_out(rows[asked], evidence)]] = TRUSTED
         turned, flows = (
             np.zeros(len(rows), bool),
             kinds.sensors.is_flow[rows] & (verdict == TRUSTED),
@@ -111,7 +111,10 @@ class Screen:
             if len(asked := np.flatnonzero(group & is_doubtful)):
                 asked = asked[np.argsort(-doubt[asked], kind="stable")[: LIMITS.most_doubtful]]
                 true = self._slips.true_values(batch.take(asked), expected[asked])
-                evidence = _evidence(true, *witness(verdict == TRUSTED, flows[asked]))
+                implied, variance = witness(verdict == TRUSTED, flows[asked])
+                is_first = ~self._slips.past["seen"][batch.rows[asked]]
+                true[is_first, slips.ZERO] = implied[is_first]  # a first zero may hide any value
+                evidence = _evidence(true, implied, variance)
                 evidence[is_settled[asked]] *= LIMITS.settled_weight
                 odds[asked] += evidence
                 verdict[flows] = self._states(batch.rows, odds)

@@ -8,7 +8,8 @@ from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 
 # `run` repeats of `last` so far; `repeats` in earlier sound runs, of which the `longest`.
 # `runs` counts the stuck ones too: a meter that often comes loose has a dead band.
-_FIELDS = ("last", "count", "run", "repeats", "longest", "runs", "peak", "stuck")
+# `support` is the evidence so far that the present run is real.
+_FIELDS = ("last", "count", "run", "repeats", "longest", "runs", "peak", "stuck", "support")
 _PAST = np.dtype([(name, float) for name in _FIELDS])
 
 
@@ -33,6 +34,7 @@ class Repeats:
         past["longest"] = np.maximum(past["longest"], ended)
         past["peak"] = np.maximum(past["peak"], np.abs(values))
         past["run"], past["last"], past["stuck"] = (past["run"] + 1) * repeated, values, 0
+        past["support"] *= repeated
         past["count"] += 1
         self.past[rows] = past
         if not np.count_nonzero(repeated):
@@ -53,6 +55,12 @@ class Repeats:
         stuck &= ~(kinds.is_generator[rows] & is_at_peak)
         self.past["stuck"][rows] = stuck & ~has_dead_band
         return stuck
+
+    def is_borne_out(self, rows: NDArray, evidence: NDArray) -> NDArray:
+        """Take in the network's evidence on some runs, and return which it shows to be real."""
+        most, support = LIMITS.most_evidence, self.past["support"]
+        support[rows] = np.clip(support[rows] + evidence, -most, most)
+        return (support[rows] > LIMITS.real_run_evidence) & (evidence > -1)
 
     def _of_peers(self, rows: NDArray, wanted: NDArray) -> NDArray:
         """Return the median share of repeats and longest run, of its quantity if that has 3."""

@@ -55,7 +55,8 @@ class Slips:
         # A rating near zero may be a placeholder, or true.
         usual = np.where(filed < 0.1 * rating, np.clip(np.abs(values), filed, rating), rating)
         usual = np.where(kinds.sensors.is_direct[rows], usual, np.abs(expected))
-        usual = np.where(past["count"] > 0, past["size"], usual) + batch.sigmas / 10
+        known = np.where(past["size"] > 0, past["size"], rating)  # zeros say nothing of its size
+        usual = np.where(past["count"] > 0, known, usual) + batch.sigmas / 10
         idle = LIMITS.idle_share * kinds.may_idle[rows]
         lows = np.maximum(past["lows"] / (past["count"] + 1), idle)
 
@@ -74,7 +75,7 @@ class Slips:
         density = self._density(values[:, None] * ratio, past, usual, lows, rows) * np.abs(ratio)
         stays_zero = past["seen"] & (past["last"] == 0) | (np.abs(expected) < 3 * batch.sigmas)
         at_zero = np.where(stays_zero, 1, LIMITS.exact_zero_chance + lows)
-        at_first = np.where(kinds.sensors.is_direct[rows], 1, LIMITS.first_chance * 2)
+        at_first = np.where(kinds.sensors.is_direct[rows] | stays_zero, 1, LIMITS.first_chance / 5)
         is_zero = values == 0
         density[is_zero], density[:, ZERO] = 0, is_zero
         density[is_zero, SOUND] = np.where(past["seen"], at_zero, at_first)[is_zero]
@@ -89,6 +90,8 @@ class Slips:
         chance[kinds.is_q[rows, None] & (FACTORS != 1e3) & (np.arange(7) != SOUND)] = 0
         chance[kinds.may_idle[rows, None] & (FACTORS < 1e3) & (np.arange(7) > REVERSED)] = 0
         chance[~kinds.is_p[rows] | kinds.may_idle[rows] & ~kinds.is_generator[rows], REVERSED] = 0
+        # Of a sign that turns to the usual one, the reading before is the likelier fault.
+        chance[(state != REVERSED) & (values * kinds.usual_sign[rows] > 0), REVERSED] = 0
         odds = np.log(chance * density + 1e-300)
 
         # A fault that goes on may have been a real change all along.
@@ -177,6 +180,7 @@ class Slips:
         past["unusual_min"] = np.where(is_usual | ~past["seen"], minute, past["unusual_min"])
         past["last"] = np.where(state == ZERO, self.true_values(batch, expected)[:, ZERO], values)
         past["is_new"] = state != past["state"]
-        past["minute"], past["state"], past["seen"] = minute, state, True
+        past["minute"], past["state"] = minute, state
+        past["seen"] |= state != ZERO
         past["odds"] = np.minimum(odds, LIMITS.most_odds)
         self.past[batch.rows] = past

@@ -49,8 +49,8 @@ class Thresholds:
     many_digits: int = 7
     dead_band_share: float = 0.02  # if peers repeat this often, they round or report on a change
     dead_band_runs: int = 3
+    real_run_evidence: float = 3.0  # from the network, summed over the run
     clipped_share: float = 0.98  # of a generator's peak
-    constant_evidence: float = 1.0  # that the network shows a load at its repeated value
 
 
 LIMITS = Thresholds()
