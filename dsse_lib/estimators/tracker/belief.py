@@ -83,9 +83,9 @@ class Belief(ABC):
         """A view of the mean of the extras."""
         return self.mean[self.n_parts :]
 
+    @abstractmethod
     def with_powers(self, components: NDArray) -> NDArray:
-        """Return the powers' covariance with j of them, (C, j), or zero if it is not kept."""
-        return np.zeros((self.layout.n_powers, len(components)))
+        """Return the powers' covariance with j of them after the last update, (C, j)."""
 
     @abstractmethod
     def extend(self, n_gains: int) -> None:

@@ -5,6 +5,7 @@ gives a score r for each step, and the likelihood's slope along an atom u is `(u
 The expectation comes from sending white noise, in place of the innovations, through the same pass.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -116,15 +117,15 @@ class Model:
             belief.parts[LEVEL] = level  # the feeder file's powers are nothing to return to
         return decay, renewal
 
-    def without_exports(self, powers: NDArray, belief: Belief) -> NDArray:
+    def without_exports(self, powers: NDArray, with_powers: Callable) -> NDArray:
         """Return the powers with unmetered loads drawn back from exports that metered ones lack.
 
-        The others make up for it as the covariance says, so what the readings show stays.
+        The others make up for it as `Belief.with_powers` says, so what the readings show stays.
         """
         low, shifted = np.zeros(len(self._lowest_kw), bool), powers
         while (more := ~low & (shifted[0::2] < self._lowest_kw)).any():
             low |= more
-            cross = belief.with_powers(2 * np.flatnonzero(low))
+            cross = with_powers(2 * np.flatnonzero(low))
             noise = np.diag((_EXPORT_SHARE * self.dynamics.rated_kva[low]) ** 2)
             slope = regression(cross, cross[0::2][low] + noise)
             shifted = powers + slope @ (self._lowest_kw - powers[0::2])[low]

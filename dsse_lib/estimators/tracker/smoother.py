@@ -5,7 +5,7 @@ Sequential Estimation*), run back over the tracker's own steps. It inverts no st
 """
 
 from collections.abc import Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -45,9 +45,9 @@ class _Filtered(NamedTuple):
     reset: list[int]
 
 
-def _smoothed(belief: DenseBelief, window: list[_Filtered], count: int) -> list[tuple]:
+def _smoothed(state: Filter, window: list[_Filtered], count: int) -> list[tuple]:
     """Return the arguments of `Record.add` for the first `count` steps of a window."""
-    layout, size = belief.layout, len(belief.mean)
+    belief, layout, size = cast(DenseBelief, state.belief), state.layout, len(state.belief.mean)
     powers, supply = slice(layout.n_powers), slice(layout.n_powers, None)
     score, information, states = np.zeros(size), np.zeros((size, size)), []
     for t, past in reversed(list(enumerate(window))):
@@ -58,8 +58,9 @@ def _smoothed(belief: DenseBelief, window: list[_Filtered], count: int) -> list[
             decided, covariance = past.decision.applied(mean[supply], total[supply, supply])
             pull = regression(decided - mean[supply], total[supply, supply])
             mean[powers] += total[powers, supply] @ pull
+            drawn = state.model.without_exports(mean[powers], partial(total[powers].take, axis=1))
             extras = np.concatenate([decided, past.point.extras[layout.ratios]])
-            point = Point(layout, past.point.sensors, mean[powers], extras, past.point)
+            point = Point(layout, past.point.sensors, drawn, extras, past.point)
             variances = variances_of(total, past.jacobian, covariance)
             states += [(each, point, covariance, variances) for each in past.contexts[::-1]]
         for gain in cast(list[DenseGain], past.step.gains[::-1]):
@@ -113,7 +114,7 @@ def run(
         window.append(_Filtered(contexts, *estimate, mean, cross, last, state.supply.reset))
         if len(window) == 3 * lag or stamps is steps[-1]:
             count = len(window) if stamps is steps[-1] else 2 * lag
-            record, states = Record(stream, state, done, told), _smoothed(belief, window, count)
+            record, states = Record(stream, state, done, told), _smoothed(state, window, count)
             for smoothed in states:
                 record.add(*smoothed)
             yield record.estimate(state)

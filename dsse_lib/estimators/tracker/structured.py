@@ -163,6 +163,12 @@ class StructuredBelief(Belief):
         pulls = (precisions * misses)[~of_power]
         self.extras[len(self.supply) + offsets] += self.offsets[offsets] * pulls
 
+    def with_powers(self, components: NDArray) -> NDArray:
+        explained = self.correction.explained
+        chosen = np.arange(len(explained))[:, None] == components
+        cross = self.correction.spread.times(1.0 * chosen) - explained @ explained[components].T
+        return cross[: self.layout.n_powers]
+
     def offset_variances(self) -> NDArray:
         return self.offsets.copy()
 

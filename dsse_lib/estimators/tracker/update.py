@@ -86,7 +86,7 @@ class Updater:
         self.noise.learn(rows[network][fresh], *(each[fresh] for each in parts))
         moved_pu = np.abs(trial.point.voltage_pu) - np.abs(start.voltage_pu)
         self._check_fit(trial, found, skew, verdict, moved_pu, belief.independence)
-        powers = self._model.without_exports(trial.point.powers, belief)
+        powers = self._model.without_exports(trial.point.powers, belief.with_powers)
         if powers is not trial.point.powers and trial.point.feasible:
             trial.point = self._supply.solve(np.append(powers, trial.point.extras), trial.point)
         sigmas = screening.deviation_if_sound(sensors, batch, expected, trial.used)
