@@ -19,7 +19,6 @@ from dsse_lib.estimators.tracker.daily_shape import Baseline
 from dsse_lib.estimators.tracker.dynamics import (
     FEW_READINGS,
     LEVEL,
-    N_PARTS,
     SLOW,
     Dynamics,
     Evidence,
@@ -94,7 +93,7 @@ class Model:
         self._stretches = [*self._stretches[1 - _STRETCHES :], fresh]
 
     def on_parts(self, added: NDArray) -> NDArray:
-        """Return variances added to x as added to z. A jump that was not metered may pass or last."""
+        """Return variances added to x as added to z. An unread jump may pass, or last."""
         n_powers = self.shares.shape[1]
         return np.append(np.outer(_UNREAD_SHARES, added[:n_powers]), added[n_powers:])
 
