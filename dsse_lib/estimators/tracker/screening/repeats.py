@@ -34,7 +34,7 @@ class Repeats:
         past["longest"] = np.maximum(past["longest"], ended)
         past["peak"] = np.maximum(past["peak"], np.abs(values))
         past["run"], past["last"], past["stuck"] = (past["run"] + 1) * repeated, values, 0
-        past["support"] *= repeated
+        past["support"] *= LIMITS.run_fading * repeated
         past["count"] += 1
         self.past[rows] = past
         if not np.count_nonzero(repeated):

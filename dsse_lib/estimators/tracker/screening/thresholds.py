@@ -50,6 +50,7 @@ class Thresholds:
     dead_band_share: float = 0.02  # if peers repeat this often, they round or report on a change
     dead_band_runs: int = 3
     real_run_evidence: float = 3.0  # from the network, summed over the run
+    run_fading: float = 0.7  # of that sum at each reading, since the witnesses' errors last
     clipped_share: float = 0.98  # of a generator's peak
 
 
