@@ -20,6 +20,7 @@ _FIRST_WEIGHTS = np.outer([0.5, 0.5], [0.6, 0.3, 0.1])  # (filed, free) by (held
 _SOURCE_SWITCH, _SETTINGS_SWITCH = 1e-6, 1e-8  # chances of another regime, at a step
 _MOVES_PER_MINUTE, _MOST_MOVES = np.array([1e-9, 1e-3, 0.02])[:, None], 0.3  # besides the law's
 _OFF_FILE_CHANCE = np.array([1e-3, 0.5, 0.5])[:, None, None]  # of a setting, at the start
+_CAUTION = np.array([10, 1, 1])  # a tap that seems to move once is often the voltmeters' long tails
 _FAR_SIGMAS = 5.0  # further from the posterior, a ratio of two tails is no likelihood
 _MOVE = np.exp(-np.abs(STEPS[:, None] - STEPS) / 1.2) - np.eye(len(STEPS))
 _LAW_ERROR, _OBEYED = 0.0015, 0.98  # of the voltage that a control senses; of its orders
@@ -64,7 +65,7 @@ class Regimes:
 
     def decision(self, step_sizes: NDArray) -> Decision:
         """Return the steps of the likeliest regime, with their error over all regimes."""
-        filed, kind = divmod(self.weights.argmax(), self.weights.shape[1])
+        filed, kind = divmod((self.weights * _CAUTION).argmax(), self.weights.shape[1])
         likeliest = STEPS[self.chances[:, filed, kind].argmax(axis=1)]
         chances = np.einsum("sfkp,fk->sp", self.chances, self.weights)
         errors = np.vecdot(chances, (STEPS - likeliest[:, None]) ** 2)
