@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
-from dsse_lib.network.feeder import Feeder
+from dsse_lib.estimators.violations import chances_beyond, check_limits
+from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
@@ -25,7 +26,8 @@ UNFIT = "the estimate does not fit this reading"
 MISFIT_WARNING = "The estimate does not fit its own readings"
 MODEL_ERROR = "tap or model error"
 SUPPLY_LOST = "the voltmeters show no supply behind"
-_ARRAYS = ("voltage_pu", "demand_kva", "vm_std_pu", "p_std_kw", "q_std_kvar", "to_neutral_std_pu")
+_SHAPED = ("voltage_pu", "demand_kva", "vm_std_pu", "p_std_kw", "q_std_kvar", "vm_skewness")
+_ARRAYS = (*_SHAPED, "to_neutral_std_pu")
 _BY_INJECTION = ("demand_kva", "p_std_kw", "q_std_kvar")
 _LEFT_OUT: Any = None  # the default of a field that is always an array once the record is made
 _CHUNK_ENTRIES = 500_000
@@ -88,6 +90,7 @@ class Estimate:
     `settings` has the source's voltages and each tap or switch that was estimated, over time.
     `sensor_errors` is what had been learned of each sensor by the last time; `meters` shows it.
     `to_neutral_std_pu` is the part of `vm_ln_std_pu` for the K nodes of buses with a neutral.
+    A forecast has the `vm_skewness` of `vm_ln_pu`: loads run far above their mean, not below it.
     """
 
     feeder: Feeder
@@ -106,6 +109,7 @@ class Estimate:
     )
     sensor_errors: pd.DataFrame | None = None
     to_neutral_std_pu: NDArray | None = None  # (T, K)
+    vm_skewness: NDArray | None = None  # (T, N)
 
     def __post_init__(self) -> None:
         if not isinstance(self.feeder, Feeder):
@@ -116,7 +120,7 @@ class Estimate:
         fields["times"] = _as_times(self.times)
         if len(self.feeders) not in (0, len(self.times)):
             raise InputError(f"Give a feeder for each of the {len(self.times)} times, or none.")
-        for name in _ARRAYS[:-1]:
+        for name in _SHAPED:
             if fields[name] is not None:
                 fields[name] = self._shaped(name)
         if self.voltage_pu is None:
@@ -235,6 +239,26 @@ class Estimate:
             vm_ln_pu=self.vm_ln_pu,
             vm_ln_std_pu=copy(self.vm_ln_std_pu),  # it may be `vm_std_pu` itself
         )
+
+    def _chances_beyond(self, low_pu: float, high_pu: float) -> tuple[NDArray, NDArray]:
+        """Return the (T, N) probabilities of `violations`."""
+        check_limits(low_pu, high_pu)
+        vm_pu, std_pu = self.vm_ln_pu, self.vm_ln_std_pu
+        std_pu = np.zeros_like(vm_pu) if std_pu is None else std_pu
+        p_low, p_high = chances_beyond(vm_pu, std_pu, low_pu, high_pu, self.vm_skewness)
+        is_neutral = neutrals_of(self.feeder).of_node == np.arange(len(self.feeder.nodes))
+        is_judged = self.feeder.nodes["phase"].isin(PHASES).to_numpy() & ~is_neutral
+        return np.where(is_judged, p_low, 0), np.where(is_judged, p_high, 0)
+
+    def violations(self, low_pu: float = 0.95, high_pu: float = 1.05) -> pd.DataFrame:
+        """Return the probability that `vm_ln_pu` is beyond each limit, in the rows of `voltages`.
+
+        The columns are time, bus, phase, p_low and p_high. A neutral has no limits, and a phase
+        with no supply is low. A method without deviations gives 0 or 1.
+        """
+        labels = {name: self.feeder.nodes[name].to_numpy() for name in ("bus", "phase")}
+        p_low, p_high = self._chances_beyond(low_pu, high_pu)
+        return self._table(labels, p_low=p_low, p_high=p_high)
 
     @property
     def injections(self) -> pd.DataFrame:

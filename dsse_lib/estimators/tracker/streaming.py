@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.result import Estimate, chunk_steps
 from dsse_lib.estimators.tracker.filter import Filter
+from dsse_lib.estimators.tracker.forecast import look_ahead
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.record import Context, Record, batches
 from dsse_lib.estimators.tracker.timeline import Timeline
@@ -81,6 +82,13 @@ class Tracker:
         estimate = Estimate.join(self._chunks(stream))
         self._remember(marks[~is_copy], stream.times[-1].value)
         return estimate
+
+    def forecast(self, ahead: StepLike) -> Estimate:
+        """Return what to expect at each step of the readings, as far `ahead` as "4h" or "1D".
+
+        The tracker stays as it is. Switches and outages are taken to stay as they are too.
+        """
+        return look_ahead(self._timeline.filter, self.feeder, self._now, ahead, self._step)
 
     def change_std(self, minutes: float) -> NDArray:
         """Return how far each of x = [p_kw; q_kvar] (2L,) moves on its own in so many minutes.
