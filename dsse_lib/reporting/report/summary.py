@@ -44,6 +44,7 @@ class RunSummary:
         self.zone = None if times.tz is None else zone_named(zone or "UTC")
         self.options = options or {}
         self.warnings: list[str] = []  # the method's
+        self.outlook: Estimate | None = None  # a forecast from the last time, if one was asked for
         self.states = StateSummary(feeder, times, limits_pu)
         self.predictions, self.flags = PredictionSummary(readings), FlagSummary()
         self.voltage_readings = voltage_readings(feeder, readings, len(self.states.bin_times))
