@@ -1,9 +1,9 @@
 """What every estimator returns: arrays over time, and the result tables made from them."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
+from dsse_lib.estimators.operating_point import feeder_at, with_more_power
 from dsse_lib.estimators.violations import chances_beyond, check_limits
 from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.neutrals import neutrals_of
@@ -310,3 +311,23 @@ class Estimate:
     def flagged(self) -> pd.DataFrame:
         """The readings that were distrusted, each with the expected value and the reason."""
         return self.predictions[self.predictions["reason"] != ""].reset_index(drop=True)
+
+    def at(self, time: Any) -> Feeder:
+        """Return the feeder whose nominal state is the estimate at one of its `times`.
+
+        It has that time's source, taps, switches and powers, so `power_flow` gives its voltages.
+        A time without a zone is on the clock of `times`.
+        """
+        return feeder_at(self, time)
+
+    def what_if(self, more_kw: Mapping[Any, Any]) -> "Estimate":
+        """Return the estimate with so many kW more at these loads or generators, at each time.
+
+        A key is an element, whose legs share the change equally, or an (element, phase). A value
+        is signed as readings, so a generator gives more. It is a number, complex for kW + j kvar,
+        or (T,) numbers. The source, taps and switches stay as estimated: no control responds.
+        The deviations are kept, and the `predictions` are not.
+        """
+        voltage_pu, demand_kva = with_more_power(self, more_kw, chunk_steps(self.feeder))
+        unread: dict[str, Any] = {"predictions": self.predictions[:0], "sensor_errors": None}
+        return replace(self, voltage_pu=voltage_pu, demand_kva=demand_kva, **unread)

@@ -94,6 +94,19 @@ class Solver:
             across = self._across_of(start_pu) + self.unsupplied
         return rise + self._iterate(demand_kva[None], across, tolerance_pu, 200, 0, rise_across)[0]
 
+    def solve_with_sources(self, kva: NDArray, factors: NDArray, start_pu: NDArray) -> NDArray:
+        """Do the same for T steps at once: demands (T, L), `factors` (T, k) and voltages (T, N)."""
+        rise, rise_across = ((factors - 1) @ each.T for each in self._no_load_by_source)
+        across = self._across_of(start_pu) + self.unsupplied
+        return rise + self._iterate(kva, across, 1e-10, 200, 0, rise_across)
+
+    @np.errstate(all="ignore")
+    def source_factors(self, voltage_pu: NDArray, demand_kva: NDArray) -> NDArray:
+        """Return the `factors` (T, k) that give the source's nodes their voltages of (T, N)."""
+        current = np.conj(demand_kva / (self._across_of(voltage_pu) + self.unsupplied))
+        rise = (voltage_pu - self.voltages(current))[:, self._source]
+        return 1 + rise @ np.linalg.pinv(self._no_load_by_source[0][self._source]).T
+
     def _across_of(self, voltage_pu: NDArray) -> NDArray:
         ends = voltage_pu.take(self._ends, axis=-1) * self._end_signs
         return ends[..., 0, :] + ends[..., 1, :]
