@@ -120,3 +120,7 @@ class Belief(ABC):
     @abstractmethod
     def variances(self, jacobian: Jacobian, supply: NDArray) -> tuple[NDArray, NDArray]:
         """Return the variances of `Jacobian.magnitudes` and the legs (2L,), given the supply's."""
+
+    @abstractmethod
+    def errors(self, supply: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+        """Return (n, count) random errors of the estimate's powers and supply, given the same."""

@@ -102,25 +102,38 @@ class DenseBelief(Belief):
         return DenseUpdate(self, by_x, jacobian.sensors.is_direct[rows], windows, noise)
 
     def variances(self, jacobian: Jacobian, supply: NDArray) -> tuple[NDArray, NDArray]:
-        total = self.total(self.total(self.covariance, len(supply)).T, len(supply))
-        return variances_of(total, cast(DenseJacobian, jacobian), supply)
+        return variances_of(self._of_x(len(supply)), cast(DenseJacobian, jacobian), supply)
+
+    def errors(self, supply: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+        covariance = _given(self._of_x(len(supply)), supply)
+        root, failed = lapack.dpotrf(covariance, lower=True)
+        return (square_root(covariance) if failed else root) @ rng.normal(size=(len(root), count))
+
+    def _of_x(self, n_extras: int) -> NDArray:
+        return self.total(self.total(self.covariance, n_extras).T, n_extras)
+
+
+def _given(total: NDArray, supply: NDArray) -> NDArray:
+    """Return the covariance of the powers and the supply, with another for the supply."""
+    block = slice(len(total) - len(supply), None)
+    slope = regression(total[:, block], total[block, block])
+    covariance = total + slope @ (supply - total[block, block]) @ slope.T
+    np.einsum("ii->i", covariance)[block] += 1e-16  # some of the supply may be known exactly
+    return covariance
 
 
 def variances_of(
     total: NDArray, jacobian: DenseJacobian, supply: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return `Belief.variances`, from the covariance of the powers and the supply."""
-    layout, block = jacobian.point.layout, slice(len(total) - len(supply), None)
-    slope = regression(total[:, block], total[block, block])
-    covariance = total + slope @ (supply - total[block, block]) @ slope.T
-    np.einsum("ii->i", covariance)[block] += 1e-16  # some of the supply may be known exactly
+    layout, covariance = jacobian.point.layout, _given(total, supply)
     # Through a square root there is no cancellation, so single precision is enough.
     root, failed = lapack.dpotrf(covariance, lower=True)
     if failed:
         spread = jacobian.of_magnitude @ square_root(covariance)
     else:
         spread = blas.strmm(1.0, root, jacobian.of_magnitude, side=1, lower=1)
-    legs = layout.leg_variance(covariance[: block.start, : block.start])
+    legs = layout.leg_variance(covariance[: layout.n_powers, : layout.n_powers])
     return np.einsum("nc,nc->n", spread, spread), np.maximum(legs, 0)
 
 

@@ -7,6 +7,7 @@ from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch, Windows
 from dsse_lib.estimators.tracker.belief import Belief
 from dsse_lib.estimators.tracker.dense import DenseBelief
 from dsse_lib.estimators.tracker.dynamics import N_PARTS
+from dsse_lib.estimators.tracker.history import History
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.learning import Model, Step
 from dsse_lib.estimators.tracker.meters import Meters
@@ -36,6 +37,7 @@ class Filter:
         self.updater = Updater(self.model, self.supply, self.offsets, options)
         self.point = Point(layout, sensors, layout.nominal, self.belief.extras.copy())
         self.jacobian = self.belief.jacobian_type(self.point)
+        self.history = History()
         self.time_ns: int | None = None
         self._clock, self._shortest_min = Clock(), np.inf
         self._take_on(sensors)
@@ -85,6 +87,7 @@ class Filter:
         self.supply.learn()
         gains = [*filter(None, (gain, self.offsets.learn(belief, self.jacobian, self.point)))]
         self.last_step = Step(minute, decay, renewal, gains, used.rows, used.values)
+        self.history.note(minute, self.point, self.supply, belief)
         self.model.learn(self.last_step, self._meters, belief)
         return judgement
 

@@ -75,7 +75,7 @@ class Model:
         if options.change_covariance is not None:
             self.dynamics.impose(options.change_covariance)
         self.baseline = Baseline(layout)
-        self._has_shape = options.daily_shape
+        self.has_shape = options.daily_shape
         self._co_movement = (
             CoMovement(layout.n_powers, belief.most_found) if options.co_movement else None
         )
@@ -153,7 +153,7 @@ class Model:
                 if self._co_movement.is_due(self._lessons):
                     self._co_movement.fit(history, dynamics.step_min or 1.0)
                     dynamics.found = self._co_movement.directions
-        if self._has_shape:
+        if self.has_shape:
             baseline.note(values, minutes, dynamics.step_min)
             if baseline.is_due(step.minute):  # a new baseline leaves the estimate where it is
                 level, before = baseline.level, baseline.at(step.minute)

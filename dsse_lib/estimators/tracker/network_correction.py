@@ -81,25 +81,29 @@ class Correction(Shared):
         cross[n_powers:] += self.spread.supply
         return cross
 
+    @cached_property
+    def _by_supply(self) -> NDArray:
+        """How the q mixes, through which alone the powers follow the supply, move with it."""
+        n_powers = len(self.spread.factor)
+        return -regression(self.explained[n_powers:].T, self.cross[n_powers:])
+
+    def errors(self, supply: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+        """Return `Belief.errors`."""
+        n_powers, draws = len(self.spread.factor), self.spread.draw(count, rng)
+        seen = self.jacobian @ draws + rng.standard_normal((len(self.jacobian), count))
+        draws -= self.explained @ (self.whiten @ seen)
+        wanted = square_root(supply) @ rng.standard_normal((len(supply), count))
+        followed = self.explained[:n_powers] @ (self._by_supply @ (wanted - draws[n_powers:]))
+        return np.vstack([draws[:n_powers] + followed, wanted])
+
     def variances(
         self, jacobian: Jacobian, supply: NDArray, rng: np.random.Generator
     ) -> tuple[NDArray, NDArray]:
         """Return `Belief.variances`: those of |v| from random draws, and of the legs exactly."""
-        n_powers, draws = len(self.spread.factor), self.spread.draw(_DRAWS, rng)
-        seen = self.jacobian @ draws + rng.standard_normal((len(self.jacobian), _DRAWS))
-        draws -= self.explained @ (self.whiten @ seen)
-        # The powers follow the supply only through the q mixes.
-        free, of_powers = self.cross[n_powers:], self.explained[:n_powers]
-        slope = -regression(self.explained[n_powers:].T, free)
-        wanted = square_root(supply) @ rng.standard_normal((len(supply), _DRAWS))
-        powers = draws[:n_powers] + of_powers @ (slope @ (wanted - draws[n_powers:]))
-        moved, to_legs = (
-            jacobian.magnitudes(np.vstack([powers, wanted])),
-            jacobian.point.layout.to_legs,
-        )
-        explained, kept = (
-            to_legs @ of_powers,
-            np.eye(len(slope)) - slope @ (supply - free) @ slope.T,
-        )
+        n_powers, slope = len(self.spread.factor), self._by_supply
+        moved = jacobian.magnitudes(self.errors(supply, _DRAWS, rng))
+        to_legs = jacobian.point.layout.to_legs
+        explained = to_legs @ self.explained[:n_powers]
+        kept = np.eye(len(slope)) - slope @ (supply - self.cross[n_powers:]) @ slope.T
         of_power = self.spread.variance_of(to_legs) - np.vecdot(explained @ kept, explained)
         return np.einsum("nj,nj->n", moved, moved) / _DRAWS, np.maximum(of_power, 0)

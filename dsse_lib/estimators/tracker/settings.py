@@ -28,7 +28,7 @@ class Steps(NamedTuple):
 
 
 class Settings:
-    """The `reported` feeder, the `steps` that its S settings can take, and what it has `filed`.
+    """The `reported` feeder, the `values` and `steps` of its S settings, and what it has `filed`.
 
     That is the source's voltages and angle, the settings, and the fixed transformers' taps.
     """
@@ -46,16 +46,16 @@ class Settings:
         self.reported, source_pu = feeder, feeder.source.voltage_pu
         self._in_force: tuple[tuple, Feeder] = (), feeder
         branches = [branch_of(feeder, name) for name, _ in self._layout.setting_names]
-        self._values = np.array([b.tap if b.tap_changer else b.closed for b in branches], float)
+        self.values = np.array([b.tap if b.tap_changer else b.closed for b in branches], float)
         taps = [branch_of(feeder, name).tap for name in self._layout.transformers]
-        self.filed = np.r_[np.abs(source_pu), np.angle(source_pu[0], deg=True), self._values, taps]
+        self.filed = np.r_[np.abs(source_pu), np.angle(source_pu[0], deg=True), self.values, taps]
         laws = [branch.tap_changer for branch in branches]
         columns = [
             (t.step, t.lowest, t.highest, t.band_v / t.target_v / 2) if t else (1, 0, 1, np.nan)
             for t in laws
         ]
         size, lowest, highest, half_band = np.reshape(columns, (-1, 4)).T[..., None]
-        values = self._values[:, None] + size * STEPS
+        values = self.values[:, None] + size * STEPS
         allowed = (values > lowest - size / 2) & (values < highest + size / 2) | (STEPS == 0)
         self.steps = Steps(size[:, 0], allowed, half_band[:, 0])
 
@@ -88,7 +88,7 @@ class Settings:
         layout = self._layout
         key = (extras[layout.settings.start :].tobytes(), dead)
         if self._in_force[0] != key:
-            moved = zip(layout.setting_names, self._values, extras[layout.settings], strict=True)
+            moved = zip(layout.setting_names, self.values, extras[layout.settings], strict=True)
             changes = {name: value + change for name, value, change in moved if change}
             ratios = layout.to_taps @ extras[layout.ratios]
             for name, ratio in zip(layout.transformers, ratios, strict=True):

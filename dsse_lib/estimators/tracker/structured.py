@@ -180,6 +180,9 @@ class StructuredBelief(Belief):
     def variances(self, jacobian: Jacobian, supply: NDArray) -> tuple[NDArray, NDArray]:
         return self.correction.variances(jacobian, supply, np.random.default_rng([self.steps, 1]))
 
+    def errors(self, supply: NDArray, count: int, rng: np.random.Generator) -> NDArray:
+        return self.correction.errors(supply, count, rng)
+
 
 class StructuredUpdate:
     """A `belief.Update`."""

@@ -93,6 +93,12 @@ class Supply:
         x[supply] = mean
         return x
 
+    def wander_rate(self) -> NDArray:
+        """Return the variance that each component gains in a minute, if it is not as filed."""
+        is_held = self.regimes.weights[:, 0].sum()
+        is_still = np.where(self.kind < TAP, self.decision.is_filed, is_held)
+        return self._rate * self.is_open * np.maximum(1 - is_still, 0)
+
     def learn(self) -> None:
         """Learn the rates from how far the update moved each component.
 
