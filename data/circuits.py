@@ -53,6 +53,7 @@ DEFAULTS = {
 }
 # In the two nets, a branch is whole or open at both ends, and a tap is plain.
 NOT_STORED = ("gaps", "poles", "opens_at", "fixed_taps", "tap_changer", "tap_curve", "switches")
+NOT_STORED += ("master_file",)
 SEQUENCE_VALUES = ("r1", "x1", "r0", "x0", "c1", "c0")
 
 

@@ -5,10 +5,8 @@ No method has to record its source. Voltages and powers together show it, as `e 
 
 import warnings
 from collections.abc import Iterator, Mapping
-from copy import copy
 from dataclasses import replace
 from datetime import date
-from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError, InputError, did_you_mean
-from dsse_lib.network.feeder import Feeder, name_some
+from dsse_lib.network.feeder import Branch, Feeder, name_some
 from dsse_lib.network.power_flow import Solver, solver_of
 
 if TYPE_CHECKING:
@@ -100,20 +98,18 @@ def with_more_power(estimate: "Estimate", more_kw: Mapping, at_once: int) -> tup
 
 def _states(estimate: "Estimate") -> Iterator[tuple[Feeder, NDArray]]:
     """Yield each distinct state of the taps and switches, with its steps that have a supply."""
-    filed, last, key = estimate.feeder, None, tuple[Any, ...]()
-    groups: dict[tuple, list[int]] = {}
+    filed, last = estimate.feeder, None
+    groups: dict[tuple, tuple[dict[int, Branch], list[int]]] = {}
     for step in np.flatnonzero(estimate.voltage_pu.any(axis=1)).tolist():
-        state = _state(estimate, step)
-        if state.branches is not last:
-            last = state.branches
-            moved = (new for new, old in zip_longest(last, filed.branches) if new is not old)
-            key = tuple(
-                b and (b.name, b.nodes.tobytes(), b.present_admittance_s.tobytes()) for b in moved
-            )
-        groups.setdefault(key, []).append(step)
-    for key, steps in groups.items():
-        # A copy, so that its factorisation is not kept as long as the estimate.
-        yield copy(_state(estimate, steps[0])) if key else filed, np.array(steps)
+        if (branches := _state(estimate, step).branches) is not last:
+            last, pairs = branches, zip(branches, filed.branches, strict=True)
+            moved = {k: new for k, (new, old) in enumerate(pairs) if new is not old}
+            key = tuple((k, new.present_admittance_s.tobytes()) for k, new in moved.items())
+        groups.setdefault(key, (moved, []))[1].append(step)
+    solver_of(filed)  # works out what every state of it can share
+    for moved, steps in groups.values():
+        # Built afresh, so that its factorisation is not kept as long as the estimate.
+        yield filed._with_states(moved), np.array(steps)
 
 
 def _state(estimate: "Estimate", step: int) -> Feeder:

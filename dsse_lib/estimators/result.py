@@ -15,8 +15,10 @@ from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
 from dsse_lib.estimators.operating_point import feeder_at, with_more_power
 from dsse_lib.estimators.violations import chances_beyond, check_limits
-from dsse_lib.network.feeder import PHASES, Feeder
+from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.neutrals import neutrals_of
+from dsse_lib.network.opendss.writer import opendss_commands
+from dsse_lib.network.pandapower.writer import pandapower_net
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
 
@@ -156,6 +158,16 @@ class Estimate:
     def __repr__(self) -> str:
         return f"Estimate({self.feeder.name!r}, {len(self.times)} times)"
 
+    def _repr_html_(self) -> str:
+        from dsse_lib.reporting.summaries import estimate_html
+
+        return estimate_html(self)
+
+    def _part(self, steps: slice) -> "Estimate":
+        """Return the arrays and feeders of some of the times, without the tables."""
+        arrays = {name: vars(self)[name][steps] for name in _ARRAYS if vars(self)[name] is not None}
+        return Estimate(self.feeder, self.times[steps], feeders=self.feeders[steps], **arrays)
+
     @classmethod
     def join(cls, chunks: Iterable["Estimate"]) -> "Estimate":
         """Return consecutive estimates as one."""
@@ -247,8 +259,7 @@ class Estimate:
         vm_pu, std_pu = self.vm_ln_pu, self.vm_ln_std_pu
         std_pu = np.zeros_like(vm_pu) if std_pu is None else std_pu
         p_low, p_high = chances_beyond(vm_pu, std_pu, low_pu, high_pu, self.vm_skewness)
-        is_neutral = neutrals_of(self.feeder).of_node == np.arange(len(self.feeder.nodes))
-        is_judged = self.feeder.nodes["phase"].isin(PHASES).to_numpy() & ~is_neutral
+        is_judged = neutrals_of(self.feeder).is_phase
         return np.where(is_judged, p_low, 0), np.where(is_judged, p_high, 0)
 
     def violations(self, low_pu: float = 0.95, high_pu: float = 1.05) -> pd.DataFrame:
@@ -331,3 +342,37 @@ class Estimate:
         voltage_pu, demand_kva = with_more_power(self, more_kw, chunk_steps(self.feeder))
         unread: dict[str, Any] = {"predictions": self.predictions[:0], "sensor_errors": None}
         return replace(self, voltage_pu=voltage_pu, demand_kva=demand_kva, **unread)
+
+    def to_opendss(self, time: Any) -> str:
+        """Return lines of OpenDSS commands that take the master file to the estimate at `time`.
+
+        They switch the controls off, set the source, taps, switches and powers, and solve.
+        """
+        return opendss_commands(feeder_at(self, time))
+
+    def to_pandapower(self, net: Any, time: Any) -> Any:
+        """Return a solved copy of the net that the feeder was read from, at `time`'s estimate.
+
+        It is for `runpp`, or for `runpp_3ph` if the feeder has three phases.
+        """
+        return pandapower_net(feeder_at(self, time), net)
+
+    def plot(
+        self,
+        what: str = "map",
+        phase: str = "",
+        *,
+        time: Any = None,
+        limits: tuple[float, float] | None = None,
+        label: str = "",
+        ax: Any = None,
+    ) -> Any:
+        """Draw `vm_ln_pu` on matplotlib axes, by default new ones, and return them.
+
+        `what` is "map" or "profile", at `time` (by default the last), or the name of a bus, load
+        or generator, which is drawn over time with its 95 % band. `limits` are in p.u., and
+        `label` tells this estimate from another.
+        """
+        from dsse_lib.reporting.voltage_plots import plot_estimate
+
+        return plot_estimate(self, what, phase, time, limits, label, ax)

@@ -4,13 +4,16 @@ Every kind of switching is a set of gaps. A conductor with a gap carries no curr
 eliminated from the admittance of the closed branch.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dsse_lib.errors import InputError
 
 GROUND = -1
 FOR_GOOD = "for good"  # in place of a switch's name: nothing closes this gap
@@ -201,6 +204,11 @@ class Branch:
             return self.tap
         return self.fixed_taps[terminal] if self.fixed_taps else 1.0
 
+    @property
+    def taps(self) -> tuple[float, ...]:
+        """The turns of each winding in p.u."""
+        return tuple(self.tap_of(terminal) for terminal in range(len(self.nodes)))
+
     def with_tap(self, tap: float, terminal: int | None = None) -> "Branch":
         """Return the branch with the turns of a winding, by default the tapped one, at `tap` p.u.
 
@@ -249,3 +257,25 @@ def disconnect(admittance: NDArray, loose: NDArray) -> NDArray:
     reduced = admittance - admittance[:, loose] @ inverse @ admittance[loose]
     is_left = np.abs(reduced) > _ROUNDING * np.abs(admittance).max()
     return reduced * (np.outer(~loose, ~loose) & is_left)
+
+
+def check_same_branches(branches: Sequence[Branch], filed: Sequence[Branch], model: str) -> None:
+    """Refuse branches that differ from those `filed` in a `model` by more than taps and gaps."""
+    for own, other in zip_longest(branches, filed):
+        if own is not other and not (own and other and _differ_only_in_state(own, other)):
+            name = (own or other).name
+            raise InputError(
+                f"The feeder differs from {model} by more than taps and switches, first at {name}. "
+                "Only the model that a feeder was read from can take its state.",
+                element=name,
+            )
+
+
+def _differ_only_in_state(own: Branch, other: Branch) -> bool:
+    if own.name != other.name or not np.array_equal(own.nodes, other.nodes):
+        return False
+    for terminal, tap in enumerate(own.taps):
+        if tap != other.tap_of(terminal):
+            other = other.with_tap(tap, terminal)
+    change = np.abs(own.admittance_s - other.admittance_s).max()
+    return not change > 1e-6 * np.abs(other.admittance_s).max()  # an idle one may have NaN

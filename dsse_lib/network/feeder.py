@@ -7,7 +7,7 @@ in kVA per p.u. squared and currents in kVA per p.u.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from dsse_lib.network.branch import GROUND, Branch, disconnect
 from dsse_lib.network.branch import TapChanger as TapChanger
 from dsse_lib.network.open_phases import starved_legs
 from dsse_lib.network.switching import Switch, changed_branches
+
+if TYPE_CHECKING:
+    from dsse_lib.network.opendss.master_file import MasterFile
 
 PHASES = ("a", "b", "c")
 MAX_NODES = 1_000_000
@@ -95,6 +98,7 @@ class Feeder:
     aliases: Mapping[str, str] = field(default_factory=dict, repr=False)  # other name -> element
     notes: tuple[str, ...] = field(default=(), repr=False)  # what the reader has to tell the user
     switches: Mapping[str, Switch] = field(default_factory=dict, repr=False)  # at branches' ends
+    master_file: "MasterFile | None" = field(default=None, repr=False)  # if read from OpenDSS
 
     @cached_property
     def nominal_kva(self) -> NDArray:
@@ -242,12 +246,33 @@ class Feeder:
         """(L,) whether an injection has its voltage across it. The others have no power."""
         return self._has_voltage & ~self.starved
 
+    def _repr_html_(self) -> str:
+        from dsse_lib.reporting.summaries import feeder_html
+
+        return feeder_html(self)
+
+    def plot(
+        self,
+        what: str = "map",
+        phase: str = "",
+        *,
+        limits: tuple[float, float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the nominal voltages as a "map" or a "profile", and return the matplotlib axes."""
+        from dsse_lib.reporting.voltage_plots import plot_feeder
+
+        return plot_feeder(self, what, phase, limits, ax)
+
     def with_settings(self, settings: Mapping[Any, float]) -> "Feeder":
         """Return the feeder with new taps and switch states; itself if it has them already.
 
         A key is (element, "tap" or "closed"), and may go on with a phase, and then with a side.
         """
-        moved = changed_branches(self, settings)
+        return self._with_states(changed_branches(self, settings))
+
+    def _with_states(self, moved: Mapping[int, Branch]) -> "Feeder":
+        """Return the feeder with the branches at these positions in other states."""
         if not moved:
             return self
         branches = list(self.branches)

@@ -22,6 +22,7 @@ class Neutrals:
     A neutral is a wire with almost no voltage, whatever its number, beside one that has. Of several
     on a bus, such as a neutral and an earth wire, it is the one on which most loads return.
     `nodes` (K,) are the nodes of the buses that have one, the neutrals among them.
+    `is_phase` (N,) marks the nodes a, b and c that are no neutral: those that have limits.
     `no_load_pu` (N,) is each node's voltage without load, once it is switched in.
     """
 
@@ -42,6 +43,7 @@ class Neutrals:
         of_bus[owners] = likeliest[first]
         self.of_node: NDArray = of_bus[bus]
         self.nodes = np.flatnonzero(self.of_node != GROUND)
+        self.is_phase: NDArray = is_phase & (self.of_node != np.arange(len(bus)))
 
     def __deepcopy__(self, memo: dict) -> "Neutrals":
         return self  # it never changes

@@ -9,6 +9,7 @@ from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.network.feeder import GROUND, PHASES, Branch, Feeder, name_some
 from dsse_lib.network.power_flow import power_flow, solver_of
 
+EARTHING = "reactor.earthing_"  # how the names of the branches that we add begin
 _NOTED_PU = 1e-4  # a larger difference at any node is reported
 _REFUSED_PU = 0.1  # a larger difference at half of the nodes is another solution altogether
 _FLOATING_PU = 2.0  # no grounded section moves this far under its own loads
@@ -105,7 +106,7 @@ def _earthed(feeder: Feeder, reference_pu: NDArray) -> Feeder:
         if is_common and np.allclose(np.array(conditions) @ w, wanted):
             siemens = 3000 * own["rated_kva"].sum() / feeder.base_v[nodes[0]] ** 2
             admittance_s = siemens * np.outer(w.conj(), w)
-            added[bus] = Branch(f"reactor.earthing_{bus}", nodes[None], admittance_s)
+            added[bus] = Branch(f"{EARTHING}{bus}", nodes[None], admittance_s)
     if not added:
         return feeder
     note = (

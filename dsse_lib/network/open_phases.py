@@ -33,12 +33,16 @@ def starved_legs(feeder: "Feeder", is_live: NDArray) -> NDArray:
     return is_live & (np.abs(across @ shift_pu) > 1)
 
 
+def starved_kva(feeder: "Feeder") -> NDArray:
+    """Return the power (L,) at full voltage of each leg's impedance. Generators have tripped."""
+    leak_kva = _LEAK * feeder.injections["rated_kva"]
+    return np.where(feeder.nominal_kva.real > 0, feeder.nominal_kva, leak_kva)
+
+
 def starved_admittance(feeder: "Feeder") -> sparse.csr_array:
-    """Return the admittance (N, N) of the starved loads. Starved generators have tripped."""
-    legs = feeder.injections
-    kva = np.where(feeder.nominal_kva.real > 0, feeder.nominal_kva, _LEAK * legs["rated_kva"])
-    squared_pu = np.where(legs["phase"].isin(["ab", "bc", "ca"]), 3, 1)
-    return _between(feeder.incidence, feeder.starved * np.conj(kva) / squared_pu)
+    """Return the admittance (N, N) of the starved legs."""
+    squared_pu = np.where(feeder.injections["phase"].isin(["ab", "bc", "ca"]), 3, 1)
+    return _between(feeder.incidence, feeder.starved * np.conj(starved_kva(feeder)) / squared_pu)
 
 
 def _between(incidence: sparse.csr_array, admittances: NDArray) -> sparse.csr_array:

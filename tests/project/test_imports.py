@@ -30,10 +30,22 @@ MAY_IMPORT = {
     "jobs": _MATHEMATICS | {"reporting", "parallel"},
 }
 
+# The only way back up: these methods import what shows their record, once they are called.
+DISPLAYED = {"network/feeder.py", "estimators/result.py"}
+DISPLAYS = {"_repr_html_": "reporting.summaries", "plot": "reporting.voltage_plots"}
 
-def imported_by(code):
+
+def imported_by(code, displays=()):
     """Yield the dotted name of everything that `code` imports, inside functions too."""
-    for node in ast.walk(ast.parse(code)):
+    nodes = list(ast.walk(ast.parse(code)))
+    exempt = [
+        line
+        for node in nodes
+        if isinstance(node, ast.FunctionDef) and node.name in displays
+        for line in node.body
+        if isinstance(line, ast.ImportFrom) and line.module == f"dsse_lib.{DISPLAYS[node.name]}"
+    ]
+    for node in (node for node in nodes if node not in exempt):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -44,7 +56,10 @@ def imported_by(code):
 IMPORTS = [
     (path.relative_to(LIBRARY), name.split("."))
     for path in sorted(LIBRARY.rglob("*.py"))
-    for name in imported_by(path.read_text("utf-8"))
+    for name in imported_by(
+        path.read_text("utf-8"),
+        DISPLAYS if path.relative_to(LIBRARY).as_posix() in DISPLAYED else (),
+    )
 ]
 
 

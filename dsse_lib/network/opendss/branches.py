@@ -17,8 +17,10 @@ _SWITCHED_BY_DISABLING = ("line", "transformer", "autotrans", "capacitor", "reac
 BRANCHES = (*_SWITCHED_BY_DISABLING, "fault")
 
 
-def read_branches(engine: Any, number: dict[str, int]) -> tuple[list[Branch], dict[int, float]]:
-    """Return the branches, and the rated line-to-ground volts at the nodes of transformers.
+def read_branches(
+    engine: Any, number: dict[str, int]
+) -> tuple[list[Branch], dict[int, float], dict[str, NDArray]]:
+    """Return the branches, transformers' rated volts to ground by node, and disabled ones' wires.
 
     A disabled branch is an open one, which is what utilities mean by it. `number` gains the nodes
     that only those have. The engine is left with every branch closed.
@@ -47,14 +49,15 @@ def read_branches(engine: Any, number: dict[str, int]) -> tuple[list[Branch], di
             branches[name] = Branch(name, nodes, primitive_admittance(engine), rating_a)
     rated_v = with_windings(engine, branches)
     add_capacitor_controls(engine, branches)
+    wires: dict[str, NDArray] = {}
     if disabled:
-        renumbered = _keep_needed_nodes(branches, disabled, list(known), number)
+        renumbered, wires = _keep_needed_nodes(branches, disabled, list(known), number)
         rated_v = {renumbered[node]: volts for node, volts in rated_v.items()}
     for name in filter(branches.__contains__, to_close):
         branch = branches[name]
         every_wire = (Gap(*place) for place in np.ndindex(branch.nodes.shape))
         branches[name] = branch.filed_with(gaps.get(name) or every_wire)
-    return [branches[name] for name in [*gaps, *disabled] if name in branches], rated_v
+    return [branches[name] for name in [*gaps, *disabled] if name in branches], rated_v, wires
 
 
 def present_gaps(engine: Any, name: str) -> list[Gap]:
@@ -84,8 +87,8 @@ def _close(engine: Any, name: str) -> None:
 
 def _keep_needed_nodes(
     branches: dict[str, Branch], disabled: list[str], names: list[str], number: dict[str, int]
-) -> NDArray:
-    """Add the disabled branches' own nodes to `number`, and return the new number of each name.
+) -> tuple[NDArray, dict[str, NDArray]]:
+    """Add the disabled branches' own nodes to `number`. Return each name's, and the wires kept.
 
     A three-phase tie often joins single-phase buses. Its wires that lead nowhere are left out.
     """
@@ -97,6 +100,7 @@ def _keep_needed_nodes(
         if uses[node] == 1 and names[node].rpartition(".")[0] in buses
     ]
     renumbered = np.append(np.arange(len(names)), GROUND)  # GROUND indexes the last
+    kept_wires: dict[str, Any] = {}
     for name in disabled:
         branch = branches.pop(name)
         wires = ~np.isin(branch.nodes, spare).any(axis=0) | (not name.startswith("line."))
@@ -109,4 +113,5 @@ def _keep_needed_nodes(
         if not kept.all():
             admittance_s = disconnect(admittance_s, ~kept)[np.ix_(kept, kept)]
         branches[name] = replace(branch, nodes=renumbered[nodes], admittance_s=admittance_s)
-    return renumbered
+        kept_wires[name] = wires
+    return renumbered, kept_wires

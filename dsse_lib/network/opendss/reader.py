@@ -14,6 +14,7 @@ from dsse_lib.network.opendss import injections
 from dsse_lib.network.opendss.bases import complete_bases
 from dsse_lib.network.opendss.branches import BRANCHES, present_gaps, read_branches
 from dsse_lib.network.opendss.engine import as_complex, each, node_numbers, primitive_admittance
+from dsse_lib.network.opendss.master_file import MasterFile, read_steps_on, read_vsources
 from dsse_lib.network.opendss.script import ONLY_WATCHING, Script, run_script
 from dsse_lib.network.opendss.solving import EARTH, settle
 from dsse_lib.network.opendss.transformers import tap_of
@@ -40,7 +41,9 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         kinds = (*BRANCHES, *injections.SIGNS, *injections.OTHER_SIGNS, *_REFUSED, "vsource")
         disabled = [name for kind in kinds for name in each(engine, kind, enabled=False)]
 
-        branches, rated_v = read_branches(engine, number)
+        vsources = read_vsources(engine, node_of)
+        branches, rated_v, disabled_wires = read_branches(engine, number)
+        steps_on = read_steps_on(engine)
         nodes = _nodes(number).join(buses, on="bus")
         places = nodes["bus"].map(script.coordinates).dropna()
         nodes.loc[places.index, ["x", "y"]] = np.reshape(places.tolist(), (-1, 2))
@@ -66,7 +69,9 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         )
     if is_positive_sequence:
         feeder = _balanced(feeder, notes)
-    return replace(feeder, notes=tuple(dict.fromkeys(script.all_notes()))), solved_v / base_v
+    master_file = MasterFile(replace(feeder), vsources, disabled_wires, steps_on)
+    told = tuple(dict.fromkeys(script.all_notes()))
+    return replace(feeder, notes=told, master_file=master_file), solved_v / base_v
 
 
 def _solve_snapshot(script: Script, path: Path) -> None:

@@ -26,11 +26,19 @@ def solve(net: Any, three_phase: bool) -> NDArray:
     run = pandapower.runpp_3ph if three_phase else pandapower.runpp
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        changed = _as_runpp_3ph_needs(net) if three_phase else {}
+        changed = as_runpp_3ph_needs(net) if three_phase else {}
+        if three_phase:  # which passes over batteries
+            loads = [changed["load"], net.storage.assign(type="wye")]
+            changed["load"] = pd.concat(loads, ignore_index=True)
         originals = {name: net[name] for name in changed}
         net.update(changed)
         run(net, numba=False, max_iteration=100)
         net.update(originals)
+    return solved_voltages(net, three_phase)
+
+
+def solved_voltages(net: Any, three_phase: bool) -> NDArray:
+    """Return the voltages (buses, phases) of the net's results, zero at dead buses."""
     solved = (net.res_bus_3ph if three_phase else net.res_bus).loc[net.bus.index]
     phases = [f"_{phase}" for phase in PHASES] if three_phase else [""]
     magnitude = solved[[f"vm{phase}_pu" for phase in phases]].to_numpy(float)
@@ -40,14 +48,13 @@ def solve(net: Any, three_phase: bool) -> NDArray:
     return np.nan_to_num(magnitude * np.exp(1j * np.radians(angle_deg)))
 
 
-def _as_runpp_3ph_needs(net: Any) -> dict[str, pd.DataFrame]:
+def as_runpp_3ph_needs(net: Any) -> dict[str, pd.DataFrame]:
     """Return the tables that have to change for `runpp_3ph` to solve the net as it is written.
 
-    It passes over batteries and any type but "wye" or "delta", takes a third of a bus switch's
-    ohms, and returns NaN throughout if a line leads to a bus that is out of service.
+    It passes over any type but "wye" or "delta", takes a third of a bus switch's ohms, and
+    returns NaN throughout if a line leads to a bus that is out of service.
     """
     tables = {name: net[name] for name in _TYPED}
-    tables["load"] = pd.concat([net.load, net.storage.assign(type="wye")], ignore_index=True)
     for name, table in tables.items():
         tables[name] = table.assign(type=np.where(table["type"].isin(["delta"]), "delta", "wye"))
     usable = net.line[["from_bus", "to_bus"]].isin(in_service(net, "bus")).all(axis=1)

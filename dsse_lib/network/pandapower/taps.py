@@ -28,6 +28,12 @@ def is_off_neutral(row: dict, tap: str = "tap") -> bool:
     return abs(number_in(row, f"{tap}_pos") - number_in(row, f"{tap}_neutral", 0.0)) > 0
 
 
+def is_plain(row: dict) -> bool:
+    """Return whether a transformer's tap does no more than scale one winding."""
+    special = ("tap_dependency_table", "tap_step_degree", "tap_at_star_point")
+    return not any(number_in(row, column, 0) for column in special)
+
+
 def tap_terminal(table: str, row: dict) -> int | None:
     """Return the terminal of `tap_side`, if there is one."""
     column = f"{row.get('tap_side')}_bus"
@@ -49,6 +55,18 @@ def ratio_at(net: Any, table: str, row: dict, position: float) -> float:
     return ratio if kind in ("Ratio", "Symmetrical") else np.nan
 
 
+def position_at(net: Any, table: str, row: dict, ratio: float) -> float:
+    """Return the position nearest to a ratio, or NaN if none moves it. Only a table's is whole."""
+    positions, ratios = _positions(net, table, row)
+    if len(positions) < 2:
+        return np.nan
+    if number_in(row, "tap_dependency_table", 0):
+        return float(positions[np.abs(ratios - ratio).argmin()])
+    from scipy.interpolate import CubicSpline
+
+    return round(float(CubicSpline(ratios, positions)(np.clip(ratio, *ratios[[0, -1]]))), 9)
+
+
 def _steps_of(net: Any, row: dict) -> pd.DataFrame:
     steps = net.trafo_characteristic_table
     return steps[steps["id_characteristic"] == row["id_characteristic_table"]]
@@ -56,11 +74,10 @@ def _steps_of(net: Any, row: dict) -> pd.DataFrame:
 
 def tried_positions(net: Any, table: str, three_phase: bool) -> dict[int, tuple[NDArray, NDArray]]:
     """Return K rising ratios and their `branch_admittances`, by index, unless the tap is plain."""
-    special = ("tap_dependency_table", "tap_step_degree", "tap_at_star_point")
     trials = {
         index: (row, *_positions(net, table, row))
         for index, row in net[table].to_dict("index").items()
-        if any(number_in(row, column, 0) for column in special)
+        if not is_plain(row)
     }
     trials = {index: trial for index, trial in trials.items() if len(trial[1]) > 1}
     if not trials:

@@ -1,0 +1,46 @@
+"""What a master file holds beyond the feeder, which commands that follow it have to know."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.opendss.engine import each
+
+
+class Vsource(NamedTuple):
+    """One of the voltage sources that make up a feeder's `source`, with its properties."""
+
+    name: str
+    nodes: NDArray  # (k,)
+    pu: float
+    angle_deg: float
+
+
+class MasterFile(NamedTuple):
+    """The `feeder` as it was read, which later settings and corrections leave alone."""
+
+    feeder: Feeder
+    vsources: list[Vsource]
+    disabled: dict[str, NDArray]  # of each such branch: (conductors,) whether the feeder has it
+    steps_on: dict[str, str]  # each capacitor's `states` while it is closed
+
+
+def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
+    """Return the voltage sources that are enabled."""
+    element, value = engine.CktElement, engine.Properties.Value
+    return [
+        Vsource(
+            name,
+            np.split(node_of[element.NodeRef()], 2)[0],
+            float(value("pu")),
+            float(value("angle")),
+        )
+        for name in each(engine, "vsource")
+    ]
+
+
+def read_steps_on(engine: Any) -> dict[str, str]:
+    """Return the `states` of the capacitors, in an engine that has them all closed."""
+    return {name: engine.Properties.Value("states") for name in each(engine, "capacitor")}
