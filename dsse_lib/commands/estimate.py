@@ -1,6 +1,7 @@
 """`dsse estimate`, and the options that it shares with `dsse fleet`."""
 
 import inspect
+import os
 from ast import literal_eval
 from pathlib import Path
 from typing import Annotated, Any, get_args
@@ -33,7 +34,11 @@ Format = Annotated[str, typer.Option("--format", metavar="csv|parquet", help="Of
 Outputs = Annotated[str, typer.Option("--outputs", metavar="NAME,...", help="What to write.")]
 Limits = Annotated[
     tuple[float, float],
-    typer.Option("--limits", metavar="LOW HIGH", help="Voltage limits in p.u., for the report."),
+    typer.Option(
+        "--limits",
+        metavar="LOW HIGH",
+        help="Voltage limits in p.u., for the report and the forecast.",
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -55,6 +60,10 @@ ThreePhase = Annotated[
         help="How to read a pandapower net. Default: three-phase if it has asymmetric loads or "
         "generators.",
     ),
+]
+Ahead = Annotated[
+    str | None,
+    typer.Option("--ahead", metavar="4h", help="Also write a forecast that looks so far ahead."),
 ]
 NoChecks = Annotated[
     bool,
@@ -89,6 +98,13 @@ def job_fields(
         "options": options,
         "checks": not no_checks,
     }
+
+
+def state_path(text: str | None) -> Path | None:
+    """Return --state as a path. An empty one is most likely a script's unset variable."""
+    if text is not None and not text.strip():
+        raise InputError("--state is empty. Give a path, or leave the option out.")
+    return None if text is None else Path(os.path.expanduser(text))
 
 
 def _check_types(method: str, options: dict[str, Any]) -> None:
@@ -143,6 +159,15 @@ def estimate(
     no_checks: NoChecks = False,
     step: Step = None,
     three_phase: ThreePhase = None,
+    ahead: Ahead = None,
+    state: Annotated[
+        str | None,
+        typer.Option(
+            "--state",
+            metavar="FILE",
+            help="Go on from this file if it exists, and leave the tracker's new state in it.",
+        ),
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -151,4 +176,5 @@ def estimate(
 
     fields = job_fields(method, format, outputs, limits, settings, no_checks)
     fields |= {"reading": reading, "step": step, "three_phase": three_phase}
+    fields |= {"ahead": ahead, "state": state_path(state)}
     run_job(Job(feeder, tuple(readings or ()), out, **fields))

@@ -33,6 +33,15 @@ def fleet(
     ] = None,
     step: shared.Step = None,
     three_phase: shared.ThreePhase = None,
+    ahead: shared.Ahead = None,
+    state: Annotated[
+        str | None,
+        typer.Option(
+            "--state",
+            metavar="DIR",
+            help="Keep each feeder's state in this folder, as NAME.state, and go on from it.",
+        ),
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -43,6 +52,7 @@ def fleet(
 
     fields = shared.job_fields(method, format, outputs, limits, settings, no_checks)
     fields |= {"reading": reading, "step": step, "three_phase": three_phase}
+    fields |= {"ahead": ahead, "state": shared.state_path(state)}
     members = read_fleet(listing, Job("", (), out, **fields))
     table = run_fleet(members, out, jobs=jobs, scheduler=scheduler)
     if (table["status"] == "failed").any():

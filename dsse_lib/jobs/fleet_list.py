@@ -23,7 +23,7 @@ _FOLDER_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*.][^\x00-\x1f<>:"/\\|?*]{0,99}(
 
 
 def read_fleet(path: Path, common: Job) -> dict[str, Job]:
-    """Return a job for each name in the list; `common` has the fleet's folder and its defaults.
+    """Return a job for each name in the list; `common` has the fleet's folders and defaults.
 
     Paths are relative to the list. A `readings` cell may hold wildcards, and rows that differ
     only in it add their files to one feeder. It may be empty for a pandapower net that has its own
@@ -34,6 +34,11 @@ def read_fleet(path: Path, common: Job) -> dict[str, Job]:
     if os.path.exists(table) and os.path.exists(path) and table.samefile(path):
         raise InputError(
             f"{path} is the list, and the results would replace it. Change --out.", file=path
+        )
+    if common.state is not None and os.path.lexists(common.state) and not common.state.is_dir():
+        raise InputError(
+            f"--state {common.state} is not a folder. A fleet keeps a file for each feeder there.",
+            file=common.state,
         )
     folder, out = path.absolute().parent, common.out.absolute()
     jobs: dict[str, Job] = {}
@@ -99,6 +104,7 @@ def _job(row: dict[str, str], folder: Path, out: Path, common: Job) -> tuple[str
         feeder=str(feeder if is_bundled else folder / feeder),
         readings=_files(_path(row["readings"]), folder) if "readings" in row else (),
         out=out / name,
+        state=common.state and common.state.absolute() / f"{name}.state",
         reading=reading,
     )
 

@@ -17,9 +17,12 @@ from dsse_lib.errors import InputError, check_choice
 from dsse_lib.estimators.meter_health import MeterTally
 from dsse_lib.estimators.registry import METHODS, estimate_in_chunks, takes_step
 from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.tracker import forecast
+from dsse_lib.estimators.violations import check_limits
 from dsse_lib.jobs.own_method import OwnMethod
 from dsse_lib.jobs.progress import progress
 from dsse_lib.jobs.table_file import TableFile
+from dsse_lib.jobs.tracking import OFF_GRID, Tracking
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.neutrals import neutrals_of
@@ -32,11 +35,13 @@ from dsse_lib.reporting.outcome import Outcome
 from dsse_lib.reporting.report.readings import FlagSummary
 from dsse_lib.reporting.report.summary import RunSummary
 from dsse_lib.writing.failures import NO_ROOM, explain
+from dsse_lib.writing.one_file import reserved
 from dsse_lib.writing.ownership import is_among, is_ours
 from dsse_lib.writing.staging import staged
 
 TABLES = ("voltages", "injections", "branches", "flagged", "settings", "meters")
 OUTPUTS = (*TABLES, "report")
+FORECAST = "forecast"  # the output that `ahead` adds
 FORMATS = ("csv", "parquet")
 PATH_OPTIONS = ("meters", "channels")  # the reading options that name a file
 _SIDE_TABLES = ("settings", "meters")  # people give these names to their own files
@@ -49,6 +54,7 @@ class Job:
     """What `dsse estimate` was asked for. `reading` and `options` go to the reader and method.
 
     With no `readings`, the feeder is a pandapower JSON file and its own measurements are read.
+    `state` is the file that the tracker goes on from, and `ahead` how far it forecasts.
     """
 
     feeder: str
@@ -63,22 +69,30 @@ class Job:
     options: dict[str, Any] = field(default_factory=dict)
     step: str | None = None
     three_phase: bool | None = None
+    state: Path | None = None
+    ahead: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, OwnMethod):
             check_choice("--method", self.method, METHODS)
         check_choice("--format", self.format, FORMATS)
         for output in self.outputs or ("",):
-            check_choice("--outputs", output, OUTPUTS)
+            check_choice("--outputs", output, (*OUTPUTS, FORECAST))
         if "step" in self.options:
             raise InputError("Give the step as --step, not with --set.")
         if self.step is not None:
             as_step(self.step)
-        low, high = self.limits_pu
-        if not 0 < low < high < 2:
+        check_limits(*self.limits_pu, "--limits")
+        for name, value in (("--state", self.state), ("--ahead", self.ahead)):
+            if value is not None and self.method != "tracker":
+                raise InputError(
+                    f"{name} needs the tracker, and --method is {self.method}. Leave one out."
+                )
+        if self.ahead is not None:
+            forecast.check_ahead(self.ahead, "--ahead")
+        elif FORECAST in self.outputs:
             raise InputError(
-                f"--limits cannot be {low:g} {high:g}. Give the lower and then the upper limit "
-                "in p.u., as in --limits 0.9 1.1."
+                "The output forecast needs to know how far. Add --ahead, as --ahead 4h."
             )
 
     @property
@@ -87,37 +101,91 @@ class Job:
         tables = (self.reading[name] for name in PATH_OPTIONS if self.reading.get(name))
         return [os.path.expanduser(str(path)) for path in (self.feeder, *self.readings, *tables)]
 
+    @property
+    def method_options(self) -> dict[str, Any]:
+        """What a named method is called with."""
+        return self.options | ({} if self.step is None else {"step": self.step})
+
     def file_name(self, output: str) -> str:
         """Return the name of the file that holds an output."""
         return "report.html" if output == "report" else f"{output}.{self.format}"
 
 
 def run_job(job: Job) -> Outcome:
-    """Estimate, and write the outputs into `job.out`: all of them, or none."""
-    job = _sparing_side_tables(job)
-    written = [job.file_name(output) for output in job.outputs]
-    try:
-        with staged(job.out, written, job.inputs) as folder:
-            outcome, summary = _write_tables(job, folder)
-            if summary:
-                from dsse_lib.reporting.report.page import render_report
+    """Estimate, and write the outputs into `job.out`: all of them, or none.
 
-                _LOG.info("Drawing the report.")
-                page = render_report(summary).encode(errors="replace")
-                (folder / job.file_name("report")).write_bytes(page)
-    except OSError as error:
-        if error.errno not in NO_ROOM:
-            raise
-        less = "fewer --outputs" if job.format == "parquet" else "--format parquet or --outputs"
-        raise InputError(f"{explain(error)} To write less, use {less}.", file=job.out) from None
+    The state moves on last, so a run that fails or is killed can always be made again.
+    """
+    job = _sparing_side_tables(job)
+    if job.ahead is not None and FORECAST not in job.outputs:
+        job = replace(job, outputs=(*job.outputs, FORECAST))
+    with ExitStack() as at_the_end:
+        if job.state is not None:
+            _check_apart(job.state, job)
+            at_the_end.enter_context(reserved(job.state))
+        outcome, written = _write_results(job, at_the_end)
+    wrote = f"Wrote {', '.join(written)} to {job.out}."
+    if not outcome.times:
+        _LOG.info(wrote if written else "Wrote nothing.")
+        return outcome
     others = {f"{table}.{format}" for table in TABLES for format in FORMATS} | {"report.html"}
     left = (job.out / name for name in sorted(others - {*written}))
     if older := [path.name for path in left if path.exists() and not _is_spared(path, job)]:
         warnings.warn(
             f"Not from this run, and left in {job.out}: {', '.join(older)}.", stacklevel=2
         )
-    _LOG.info(f"{outcome}\nWrote {', '.join(written)} to {job.out}.")
+    _LOG.info(f"{outcome}\n{wrote}" + (f" The state is in {job.state}." if job.state else ""))
     return outcome
+
+
+def _check_apart(state: Path, job: Job) -> None:
+    """Refuse a state that would take the place of an input or of the results."""
+    real, out = Path(os.path.realpath(state)), Path(os.path.realpath(job.out))
+    names = {f"{name}.{format}" for name in (*TABLES, FORECAST) for format in FORMATS}
+    is_result = real.parent == out and real.name.lower() in (*names, job.file_name("report"))
+    if is_result or out.is_relative_to(real) or is_among(state, job.inputs):
+        place = "an input" if is_among(state, job.inputs) else "where results go"
+        raise InputError(f"--state {state} is {place}. Name a file of its own.", file=state)
+
+
+def _write_results(job: Job, at_the_end: ExitStack) -> tuple[Outcome, list[str]]:
+    """Put the results in place, and return their names. The new state is left to `at_the_end`."""
+    names, stale = [job.file_name(output) for output in job.outputs], list[str]()
+    try:
+        with staged(job.out, names, job.inputs, stale) as folder:
+            outcome, summary, tracking = _write_tables(job, folder)
+            if tracking and job.ahead is not None:
+                outlook = tracking.tracker.forecast(job.ahead)
+                _write_forecast(outlook, job, folder)
+                if summary:
+                    summary.outlook = outlook
+            if summary:
+                from dsse_lib.reporting.report.page import render_report
+
+                _LOG.info("Drawing the report.")
+                page = render_report(summary).encode(errors="replace")
+                (folder / job.file_name("report")).write_bytes(page)
+            written = [name for name in names if (folder / name).exists()]
+            if outcome.times:  # an older forecast would pass for one from these readings
+                forecasts = (f"{FORECAST}.{format}" for format in FORMATS)
+                stale += [n for n in forecasts if n not in names and (job.out / n).exists()]
+                if tracking:
+                    tracking.draft_state(at_the_end)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        less = "fewer --outputs" if job.format == "parquet" else "--format parquet or --outputs"
+        raise InputError(f"{explain(error)} To write less, use {less}.", file=job.out) from None
+    for path in (job.out / name for name in stale if not is_among(job.out / name, job.inputs)):
+        fate = "is left as it is" if path.exists() else "was removed"
+        warnings.warn(f"{path} is not from this run, and {fate}.", stacklevel=3)
+    return outcome, written
+
+
+def _write_forecast(outlook: Estimate, job: Job, folder: Path) -> None:
+    chances = outlook.violations(*job.limits_pu)[["p_low", "p_high"]]
+    with TableFile(folder / job.file_name(FORECAST)) as file:
+        file.append(outlook.voltages.join(chances))
 
 
 def _is_spared(path: Path, job: Job) -> bool:
@@ -165,24 +233,40 @@ def _load(job: Job) -> tuple[Feeder, pd.DataFrame, Account]:
     return feeder, *read_with_account(sources, **job.reading)
 
 
-def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None]:
-    feeder, readings, account = _load(job)
-    readings, account = check_readings(feeder, readings, account, strict=job.checks)
+def _on_grid(
+    job: Job, readings: pd.DataFrame, account: Account
+) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
+    """Return the readings as a method meets them, and the times of its estimates."""
     if job.step is not None:
         count, readings = len(readings), on_grid(readings, as_step(job.step))
-        account.add(
-            "--step",
-            "skipped",
-            count - len(readings),
-            "another reading of the same sensor is nearer to that time of the grid",
-        )
-    elif note := skew_note(readings):
-        account.add("time stamps", "warning", len(readings), note)
+        account.add("--step", "skipped", count - len(readings), OFF_GRID)
     times = pd.DatetimeIndex(readings["time"]).unique().sort_values()
     if job.step is not None and takes_step(job.method):
         times = filled(times, as_step(job.step))
+    return readings, times
+
+
+def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None, Tracking | None]:
+    feeder, readings, account = _load(job)
+    tracking = None
+    if job.state is not None or job.ahead is not None:
+        tracking = Tracking(feeder, job.state, job.method_options)
+    readings, account = check_readings(
+        feeder, readings, account, strict=job.checks, continuing=bool(tracking and tracking.goes_on)
+    )
+    if tracking:
+        readings, times = tracking.receive(readings, account, job.checks)
+    else:
+        readings, times = _on_grid(job, readings, account)
+    if job.step is None and len(times) and (note := skew_note(readings)):
+        advice = " A state keeps its step, so that takes a new one." * (job.state is not None)
+        account.add("time stamps", "warning", len(readings), note + advice)
     for line in [*(f"{feeder.name}: {note}" for note in feeder.notes), *account.cautions()]:
         warnings.warn(line, stacklevel=3)
+    if tracking:
+        tracking.note_overlap(account)
+    if not len(times):
+        return Outcome(len(feeder.nodes), 0, lowest_pu=np.nan, highest_pu=np.nan), None, tracking
     outcome, summary = Outcome(len(feeder.nodes), len(readings)), None
     if "report" in job.outputs:
         zone = job.reading.get("tz")
@@ -201,7 +285,7 @@ def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None]:
         }
         advance = stack.enter_context(progress(len(times), "times"))
         stack.enter_context(_copying_warnings(summary.warnings if summary else []))
-        chunks = _chunks(job, feeder, readings, times)
+        chunks = tracking.chunks() if tracking else _chunks(job, feeder, readings, times)
         stack.enter_context(threadpool_limits(1))  # more threads would change the rounding
         for chunk in chunks:
             tables = {name: getattr(chunk, name) for name in files if name != "meters"}
@@ -223,7 +307,7 @@ def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None]:
         summary.states.mean_demand_kva = np.where(np.isnan(mean_kva), feeder.nominal_kva, mean_kva)
     for text in filter(None, (flags.model_warning(), flags.outage_warning())):
         warnings.warn(text, stacklevel=3)
-    return outcome, summary
+    return outcome, summary, tracking
 
 
 def _chunks(
@@ -231,8 +315,7 @@ def _chunks(
 ) -> Iterator[Estimate]:
     """Yield the method's estimates. The user's own must keep to the `times` of the readings."""
     if isinstance(job.method, str):
-        options = job.options | ({} if job.step is None else {"step": job.step})
-        yield from estimate_in_chunks(feeder, readings, job.method, **options)
+        yield from estimate_in_chunks(feeder, readings, job.method, **job.method_options)
         return
     function, count = job.method.load(), 0
     with job.method.blamed():

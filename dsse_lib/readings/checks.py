@@ -12,7 +12,7 @@ from dsse_lib.readings.account import Account
 from dsse_lib.readings.duplicates import find_duplicates, marks_of
 from dsse_lib.readings.habits import Habits
 from dsse_lib.readings.locating import element_names
-from dsse_lib.readings.mistakes import Mistake, find_mistakes
+from dsse_lib.readings.mistakes import AROUND_THE_CLOCK, SEVERAL, Mistake, find_mistakes
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.sides import with_usual_sides
 from dsse_lib.readings.stream import Stream, sensors_of
@@ -25,12 +25,18 @@ _QUIET_STEPS = 1000  # before it tells of further meters with the same kind of m
 
 
 def check_readings(
-    feeder: Feeder, readings: pd.DataFrame, account: Account | None = None, *, strict: bool = True
+    feeder: Feeder,
+    readings: pd.DataFrame,
+    account: Account | None = None,
+    *,
+    strict: bool = True,
+    continuing: bool = False,
 ) -> tuple[pd.DataFrame, Account]:
     """Return the readings that the feeder can use, and the account continued.
 
     Readings of unknown elements are skipped and listed. A phase that an element lacks raises an
     InputError; so does a wrong unit, sign or kind of voltage, which only warns if not `strict`.
+    Readings that are `continuing` earlier ones may be few, and then only warn as well.
     """
     account = account or Account()
     files = list(dict.fromkeys(e.source for e in account.entries if e.kind == "read"))
@@ -43,7 +49,7 @@ def check_readings(
         if "side" in readings:  # only the feeder shows that two sides are one
             find_duplicates(table, marks_of(table))
         for mistake, detail in _mistakes_in(feeder, table):
-            if mistake.stops and strict:
+            if mistake.stops and strict and not (continuing and _may_be_chance(mistake)):
                 message = f"{detail} If the readings are right, give --no-checks."
                 raise InputError(message, element=mistake.meters["element"][0])
             account.add(source, "warning", mistake.meters["count"].sum(), detail)
@@ -53,6 +59,14 @@ def check_readings(
             error.file, error.row = files[0] if len(files) == 1 else None, None
         raise
     return table.reset_index(drop=True), account
+
+
+def _may_be_chance(mistake: Mistake) -> bool:
+    """Return whether a few faulty readings, or some hours of sun, would look the same."""
+    meters = mistake.meters
+    may_be_sun = mistake.kind in ("load's sign", "flow's sign")
+    is_brief = meters["hours"].max() < AROUND_THE_CLOCK
+    return bool(meters["count"].sum() < SEVERAL or (may_be_sun and is_brief))
 
 
 def checked_with_warnings(feeder: Feeder, readings: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,9 @@ from dsse_lib.errors import InputError
 from dsse_lib.readings.table import POWERS, SENSOR, place_name, sensor_columns
 
 # `about` stands for the sensor, the time and the length of the interval.
-MARK = np.dtype([("about", "u8"), ("value", "f8"), ("taken_ns", "i8"), ("received_ns", "i8")])
+MARK = np.dtype(
+    [("about", "u8"), ("sensor", "u8"), ("value", "f8"), ("taken_ns", "i8"), ("received_ns", "i8")]
+)
 _DIGITS = 9  # in which copies agree; a change of unit may have spoilt the others
 _CREDIBLE = 0.02  # of the value, between two voltmeters
 
@@ -22,6 +24,8 @@ def marks_of(table: pd.DataFrame) -> NDArray:
     for column in (*names, marks["taken_ns"], table["minutes"].to_numpy()):
         hashes = pd.util.hash_array(column, categorize=len(table) > 1000)
         marks["about"] = marks["about"] * np.uint64(1_000_003) ^ hashes
+        if column is sides:
+            marks["sensor"] = marks["about"]
     values = table["value"].to_numpy()
     marks["value"] = np.where(names[2] == "i_a", np.abs(values), values)  # as in a `Stream`
     return marks
@@ -35,6 +39,25 @@ def may_have_several_meters(sensors: pd.DataFrame) -> pd.Series:
 def are_credible_together(values: NDArray, others: NDArray, sigmas: NDArray) -> NDArray:
     """Return which pairs of readings may be of two such meters: close, or with a stated sigma."""
     return ~np.isnan(sigmas) | np.isclose(values, others, rtol=_CREDIBLE)
+
+
+def revised(table: pd.DataFrame, marks: NDArray, earlier: NDArray) -> NDArray:
+    """Return which rows `find_duplicates` would refuse for a conflict with one of `earlier`."""
+    before = pd.DataFrame(earlier[["about", "value"]])
+    pairs = pd.DataFrame({"about": marks["about"]}).reset_index().merge(before, on="about")
+    rows, first = pairs["index"].to_numpy(), pairs["value"].to_numpy()
+    own, second = table.iloc[rows], marks["value"][rows]
+    is_credible = are_credible_together(first, second, own["sigma"].to_numpy())
+    is_shared = may_have_several_meters(own).to_numpy() & is_credible
+    is_revised = np.zeros(len(marks), bool)
+    is_revised[rows[~is_shared]] = True
+    is_revised[rows[_rounded(first) == _rounded(second)]] = False
+    return is_revised
+
+
+def _rounded(values: NDArray) -> NDArray:
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(fraction.round(_DIGITS), exponent)
 
 
 def find_duplicates(
@@ -51,8 +74,7 @@ def find_duplicates(
     order = np.flatnonzero(pd.Index(known["about"]).duplicated(keep=False))
     if not len(order):
         return is_copy, ""
-    fraction, exponent = np.frexp(known["value"][order])
-    twins, rounded = known[order], np.ldexp(fraction.round(_DIGITS), exponent)
+    twins, rounded = known[order], _rounded(known["value"][order])
     ranks = np.lexsort((twins["received_ns"], rounded, twins["about"]))
     order, about, rounded = order[ranks], twins["about"][ranks], rounded[ranks]
     repeats = np.r_[False, (about[1:] == about[:-1]) & (rounded[1:] == rounded[:-1])]

@@ -14,8 +14,8 @@ from dsse_lib.network.feeder import Feeder
 
 _TOO_LARGE = 100  # times the rating: watts taken for kilowatts, on a load at a tenth of its rating
 _TOO_SMALL = 1 / 300
-_SEVERAL = 5  # readings, so that a fault or a sunny moment does not speak for its meter
-_AROUND_THE_CLOCK = 20  # distinct hours of the day, which is more than the sun shines
+SEVERAL = 5  # readings, so that a fault or a sunny moment does not speak for its meter
+AROUND_THE_CLOCK = 20  # distinct hours of the day, which is more than the sun shines
 _CHANNELS = "the channel table (--write-channels, then --channels)"
 _AS_QUANTITY = f", in the file or as the quantity in {_CHANNELS}"
 _AS_PHASE = f", in the file or in {_CHANNELS}"
@@ -123,7 +123,7 @@ def _voltages(meters: NDArray) -> Iterator[Mistake]:
         if (fits := (low <= ratio) & (ratio <= high)).any():
             yield mistake(True, fits, f"this looks like {slip}")
             odd &= ~fits
-    lasting = odd & ((own["nonzero"] >= _SEVERAL) | (ratio < 7) | (ratio > 13))
+    lasting = odd & ((own["nonzero"] >= SEVERAL) | (ratio < 7) | (ratio > 13))
     if lasting.any():
         cause = (
             "check the unit and the element; a meter behind a transformer needs its own bus, or "
@@ -152,7 +152,7 @@ def _load_signs(active: NDArray, reactive: NDArray) -> Iterator[Mistake]:
     reactive = reactive[(reactive["nominal"] > 0) & _among(reactive, exporting)]
     # The sun explains a negative p_kw, but not at night, and not with q_kvar reversed too.
     both = _among(exporting, reactive[reactive["always_negative"]])
-    sunless = exporting[both | (exporting["hours"] >= _AROUND_THE_CLOCK)]
+    sunless = exporting[both | (exporting["hours"] >= AROUND_THE_CLOCK)]
     kind = "load's sign"
     text = (
         "the sign looks reversed: p_kw is always negative, and a load is positive when it consumes"
@@ -164,7 +164,7 @@ def _load_signs(active: NDArray, reactive: NDArray) -> Iterator[Mistake]:
         yield Mistake(kind, True, exporting, f"{text}. {_FLIP}")
     elif not everywhere and active["negative"][active["element"] == "source"].any():
         return  # the source bears the exports out
-    elif len(lasting := exporting[everywhere | (exporting["nonzero"] >= _SEVERAL)]):
+    elif len(lasting := exporting[everywhere | (exporting["nonzero"] >= SEVERAL)]):
         text += f". This is right if it has generation behind it. If not: {_FLIP}"
         yield Mistake(kind, False, lasting, text)
 
@@ -180,7 +180,7 @@ def _flow_signs(feeder: Feeder, active: NDArray) -> Iterator[Mistake]:
     if exports:
         return
     if len(near := flows[~flows["turned"]]):
-        is_sure = len(loads) > 0 or (near["hours"] >= _AROUND_THE_CLOCK).any()
+        is_sure = len(loads) > 0 or (near["hours"] >= AROUND_THE_CLOCK).any()
         text = (
             "the sign looks reversed: p_kw is always negative, but the source is positive when it "
             "supplies, and a branch when power enters its first terminal, or the side that is "

@@ -57,9 +57,10 @@ class Stream:
         times = pd.DatetimeIndex(table["time"]).unique().sort_values()
         if now is not None:
             times = times[times > now] if (times > now).any() else pd.DatetimeIndex([now])
-        if step is not None:
-            later = now is not None and times[0] > now
-            times = filled(times.insert(0, now), step)[1:] if later else filled(times, step)
+        if step is not None and now is not None and times[0] > now:
+            times = filled(times.insert(0, now), step, check=False)[1:]  # the step is settled
+        elif step is not None:
+            times = filled(times, step)
         table, keys, code = without_zero_injections(feeder, table)
         taken_ns = pd.DatetimeIndex(table["time"]).asi8
         known_ns = np.maximum(taken_ns, pd.DatetimeIndex(table["received"]).asi8)  # NaT is least

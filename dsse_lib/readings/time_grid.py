@@ -44,11 +44,11 @@ def on_grid(table: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
     return table.set_axis(labels)[(distance == nearest).to_numpy()]
 
 
-def filled(times: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DatetimeIndex:
+def filled(times: pd.DatetimeIndex, step: pd.Timedelta, check: bool = True) -> pd.DatetimeIndex:
     """Return sorted times of a grid with those between them, but for breaks of more than a day."""
     gaps = times[1:] - times[:-1]
     counts = np.append(np.where(gaps <= _LONGEST_FILL, gaps // step, 1), 1)[: len(times)]
-    if len(times) > 2 and np.median(counts) > _MOST_FILLED:
+    if check and len(times) > 2 and np.median(counts) > _MOST_FILLED:
         raise InputError(
             f"The step of {step.total_seconds():g} s is far shorter than the time between "
             "readings. Give a longer one."

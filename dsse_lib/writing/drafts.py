@@ -36,7 +36,7 @@ def drafting(out: Path, prefix: str = UNFINISHED) -> Iterator[Path]:
     At the end it goes, and so does `out` if it is new and empty. An OSError names no hidden path.
     """
     try:
-        with unwinding(), _created(out):
+        with unwinding(), created(out):
             clear_abandoned(out)
             with _hidden_folder(out, prefix) as draft:
                 yield draft
@@ -91,7 +91,7 @@ def move_in(draft: Path, out: Path, removed: Iterable[str] = ()) -> None:
     """
     names, leaving = files_in(draft), draft.with_name("leaving")
     for name in names:
-        _flush(draft / name)
+        flush(draft / name)
     # Every old file leaves before a new one arrives, so two runs' results never mix.
     moves = [(out / n, leaving / n) for n in (*names, *removed) if os.path.lexists(out / n)]
     moves += [(leaving, draft.with_name("replaced")), *((draft / n, out / n) for n in names)]
@@ -100,7 +100,7 @@ def move_in(draft: Path, out: Path, removed: Iterable[str] = ()) -> None:
         try:
             leaving.mkdir()
             for source, target in moves:
-                folders.enter_context(_created(target.parent))
+                folders.enter_context(created(target.parent))
                 _move(source, target)
                 done.append((source, target))
         except BaseException:
@@ -110,7 +110,7 @@ def move_in(draft: Path, out: Path, removed: Iterable[str] = ()) -> None:
 
 
 @contextmanager
-def _created(folder: Path) -> Iterator[None]:
+def created(folder: Path) -> Iterator[None]:
     """Create a folder, and remove what was created for it if it stays empty."""
     missing = missing_folders(folder)
     try:
@@ -178,7 +178,7 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     """Have the disk hold a file before its predecessor goes. Some tell only now that it is full."""
     try:
         with path.open("rb+") as file:

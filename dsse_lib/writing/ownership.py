@@ -19,7 +19,7 @@ from dsse_lib.errors import InputError
 _STAMP = "user.dsse.sha256"
 
 _HEADERS = (
-    "time,bus,phase,vm_pu,vm_std_pu,va_deg(,vm_ln_pu,vm_ln_std_pu)?",
+    "time,bus,phase,vm_pu,vm_std_pu,va_deg(,vm_ln_pu,vm_ln_std_pu(,p_low,p_high)?)?",
     "time,element,phase,p_kw,q_kvar,p_std_kw,q_std_kvar",
     "time,element,phase,p_kw,q_kvar,i_a,loading_percent",
     "time,element,phase,quantity,value,sigma,expected,expected_std,reason(,side)?",

@@ -48,19 +48,23 @@ def write_all_new(out: Path, contents: Mapping[str, bytes]) -> None:
 
 @contextmanager
 def staged(
-    out: Path, names: Collection[str] = (), inputs: Collection[str | Path] = ()
+    out: Path,
+    names: Collection[str] = (),
+    inputs: Collection[str | Path] = (),
+    stale: Collection[str] = (),
 ) -> Iterator[Path]:
     """Yield an empty folder whose files move into `out` if the block ends without an exception.
 
     Otherwise `out` stays as it was, and is not created. What is in the way of `names` is refused
-    before the block, and so before the work. No file among `inputs` is replaced.
+    before the block, and so before the work. No file among `inputs` is replaced. Earlier results
+    that are named in `stale` when the block ends are deleted.
     """
     with drafting(out) as draft:
         for name in names:
             refuse_to_replace(out / name, inputs)
         yield draft
         with turn_in(out):
-            publish(draft, out, inputs)
+            publish(draft, out, inputs, stale=stale)
 
 
 def publish(

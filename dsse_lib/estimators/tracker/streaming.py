@@ -1,29 +1,36 @@
 """The tracker as users call it: readings tables in, estimates out."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dsse_lib.errors import InputError
-from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.result import UNFIT, Estimate, chunk_steps
+from dsse_lib.estimators.tracker import storage
 from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.forecast import look_ahead
-from dsse_lib.estimators.tracker.options import Options
+from dsse_lib.estimators.tracker.options import INGREDIENTS, Options
 from dsse_lib.estimators.tracker.record import Context, Record, batches
 from dsse_lib.estimators.tracker.timeline import Timeline
 from dsse_lib.network.feeder import Feeder, check_feeder
 from dsse_lib.readings.checks import Watch
-from dsse_lib.readings.duplicates import MARK, find_duplicates, marks_of
+from dsse_lib.readings.duplicates import find_duplicates, marks_of, revised
+from dsse_lib.readings.seen import Seen
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.sides import with_usual_sides
 from dsse_lib.readings.stream import Stream
-from dsse_lib.readings.table import as_table, stacked
+from dsse_lib.readings.table import SETTINGS, as_key, as_table, sensor_columns, stacked
 from dsse_lib.readings.time_grid import StepLike, as_step, on_grid
+from dsse_lib.writing.one_file import replacing, reserved
 
 _SHARED_BUS = "several voltmeters on one bus"
+_SAVED = ("_options", "_step", "_sensors", "_timeline", "_told", "_now", "_pending", "_seen")
 
 
 class Tracker:
@@ -50,38 +57,53 @@ class Tracker:
         check_feeder(feeder)
         options = Options.check(len(feeder.injections), without, exact, change_covariance)
         self.feeder, self._step = feeder, None if step is None else as_step(step)
-        self._sensors = Sensors(feeder, [])
+        self._options, self._sensors = options, Sensors(feeder, [])
         self._timeline = Timeline(Filter(self._sensors, options))
         self._told: set[str] = set()
         self._now: pd.Timestamp | None = None
         self._pending: pd.DataFrame | None = None
-        self._recent = np.zeros(0, MARK)  # the readings of the steps that are kept
+        self._seen = Seen()
         self._watch: Watch | None = None
+        self._is_midway = False
 
     def update(self, readings: pd.DataFrame) -> Estimate:
         """Use the readings of one instant, or of several, and return the estimate at those times.
 
         Readings from before the last update are late: they correct the present estimate. One whose
-        `received` time is still to come waits until then. A recent one that is sent again is
-        used once, and refused if its value differs. If a reading is refused, none is used. What
-        looks like a wrong unit or sign gives one warning.
+        `received` time is still to come waits until then. One that is sent again is used once,
+        and a recent one is refused if its value differs. If a reading is refused, none is used.
+        What looks like a wrong unit or sign gives one warning.
         """
-        table = with_usual_sides(self.feeder, as_table(readings, keep_index=True))
-        has_zone = table["time"].dt.tz is not None
-        if self._now is not None and len(table) and has_zone != (self._now.tz is not None):
-            raise InputError("Give every update's times with a time zone, or all without.")
-        marks = marks_of(table)
-        earlier = self._recent[np.isin(self._recent["taken_ns"], marks["taken_ns"])]
-        is_copy, caution = find_duplicates(table, marks, earlier)
-        stream = self._stream(table[~is_copy] if is_copy.any() else table)
-        if caution and _SHARED_BUS not in self._told:
+        piece = Piece(self, readings)
+        if piece.caution and _SHARED_BUS not in self._told:
             self._told.add(_SHARED_BUS)
-            warnings.warn(caution, stacklevel=2)
+            warnings.warn(piece.caution, stacklevel=2)
         self._watch = self._watch or Watch(self.feeder)
-        self._watch.add(stream)
-        estimate = Estimate.join(self._chunks(stream))
-        self._remember(marks[~is_copy], stream.times[-1].value)
-        return estimate
+        self._watch.add(piece.stream)
+        return Estimate.join(piece.chunks())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write all that the tracker knows to a file, whole or not at all, for `Tracker.load`.
+
+        A file that is there must be a sound state of the same feeder, or empty.
+        """
+        with reserved(path := storage.as_path(path)):
+            storage.refuse_to_replace(path, self.feeder)
+            with replacing(path) as draft:
+                write_new(self, draft)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], feeder: Feeder) -> Self:
+        """Return the tracker that was saved, with its options. It goes on as that one would have.
+
+        A damaged file, a newer format and another feeder's state raise an InputError.
+        """
+        check_feeder(feeder)
+        tracker, state = cls.__new__(cls), storage.read_state(storage.as_path(path), feeder)
+        vars(tracker).update({name: state[name] for name in _SAVED})
+        tracker.feeder, tracker._watch, tracker._is_midway = feeder, None, False
+        tracker._told -= {UNFIT, _SHARED_BUS}  # findings are made once, but each run is warned
+        return tracker
 
     def forecast(self, ahead: StepLike) -> Estimate:
         """Return what to expect at each step of the readings, as far `ahead` as "4h" or "1D".
@@ -97,20 +119,11 @@ class Tracker:
         """
         return np.sqrt(self._timeline.filter.model.dynamics.change_variance(minutes))
 
-    def _remember(self, marks: NDArray, now_ns: int) -> None:
-        slack_ns = 0 if self._step is None else self._step.value // 2  # by which the grid moves one
-        recent = np.concatenate([self._recent, marks])
-        recent = recent[recent["taken_ns"] >= self._timeline.oldest_ns - slack_ns]
-        # One that has been used comes before any copy, whenever that claims to have been received.
-        recent["received_ns"][recent["received_ns"] <= now_ns + slack_ns] = pd.NaT.value
-        self._recent = recent
-
-    def _stream(self, table: pd.DataFrame) -> Stream:
-        table = table if self._step is None else on_grid(table, self._step)
+    def _stream(self, table: pd.DataFrame, pending: pd.DataFrame | None = None) -> Stream:
         if self._now is None and table.empty:
             raise InputError("There are no readings with a value, so there is no time to estimate.")
-        if self._pending is not None and (len(self._pending) or table.empty):
-            table = stacked([self._pending, table]) if len(table) else self._pending
+        if pending is not None and (len(pending) or table.empty):
+            table = stacked([pending, table]) if len(table) else pending
         return Stream(self.feeder, table, self._sensors, self._now, self._step)
 
     def _chunks(self, stream: Stream) -> Iterator[Estimate]:
@@ -126,6 +139,102 @@ class Tracker:
                 variances = state.belief.variances(state.jacobian, supply)
                 record.add(Context.of(state, judgement), state.point, supply, variances)
             yield record.estimate(state)
+
+
+class Piece:
+    """The next readings of a tracker, which stays as it is until `chunks` is run.
+
+    `table` holds the new ones, on the tracker's grid, and `stream` deals them out from `after` on.
+    With `keep_first`, another value for a reading that has been used is left out, and not refused.
+    """
+
+    def __init__(self, tracker: Tracker, readings: pd.DataFrame, keep_first: bool = False) -> None:
+        table = with_usual_sides(tracker.feeder, as_table(readings, keep_index=True))
+        self._tracker, self.after, seen, step = tracker, tracker._now, tracker._seen, tracker._step
+        if self.after is not None and len(table):
+            _check_zone(self.after, table)
+        marks = marks_of(table)
+        earlier, is_revised = seen.at_times_of(marks), np.zeros(len(table), bool)
+        if keep_first:
+            is_revised = revised(table, marks, earlier)
+            table, marks = table[~is_revised], marks[~is_revised]
+        is_known, self.caution = find_duplicates(table, marks, earlier)
+        is_known |= seen.covers(marks)
+        if is_known.any():
+            table, marks = table[~is_known], marks[~is_known]
+        self._marks, self._beaten, pending = marks, list[tuple[int, int]](), tracker._pending
+        if step is not None:  # a time of the grid may have had some of its readings already
+            leads = seen.leads(marks, table["quantity"].isin(SETTINGS).to_numpy(), step)
+            self._beaten = self._places(table[leads > 0])
+            if self._beaten and pending is not None:
+                beaten = set(self._beaten)
+                pending = pending.loc[[place not in beaten for place in self._places(pending)]]
+            table = on_grid(table[leads >= 0], step)
+        self.table, self.stream = table, tracker._stream(table, pending)
+        self.n_known, self.n_revised = int(is_known.sum()), int(is_revised.sum())
+        self.n_off_grid = len(marks) - len(table)
+
+    def _places(self, table: pd.DataFrame) -> list[tuple[int, int]]:
+        """Return each reading's row among the sensors, and its time of the grid."""
+        keys = map(as_key, table[sensor_columns(table)].itertuples(index=False))
+        rows = (self._tracker._sensors.row_of.get(key, -1) for key in keys)
+        return list(zip(rows, table["time"].dt.round(self._tracker._step).array.asi8, strict=True))
+
+    def chunks(self) -> Iterator[Estimate]:
+        """Use the readings, and yield the estimates a few steps at a time."""
+        tracker, timeline = self._tracker, self._tracker._timeline
+        tracker._is_midway = True
+        if self._beaten:
+            timeline.withdraw(*np.array(self._beaten).T)
+        yield from tracker._chunks(self.stream)
+        slack_ns = 0 if tracker._step is None else tracker._step.value // 2  # as the grid moves one
+        now_ns = self.stream.times[-1].value
+        tracker._seen.add(self._marks, timeline.oldest_ns - slack_ns, now_ns + slack_ns)
+        tracker._is_midway = False
+
+
+def _check_zone(now: pd.Timestamp, table: pd.DataFrame) -> None:
+    if (now.tz is None) != (table["time"].dt.tz is None):
+        had, have = ("none", "one") if now.tz is None else ("one", "none")
+        raise InputError(
+            "Give every update's times with a time zone, or all without. The earlier ones had "
+            f"{had}, and these have {have}."
+        )
+
+
+def write_new(tracker: Tracker, path: Path) -> None:
+    """Write a tracker's state where no file is yet."""
+    if tracker._is_midway:
+        raise InputError(
+            "The tracker's last update did not finish, so it has no whole state to save. Load the "
+            "last state, and give it those readings again."
+        )
+    storage.write_state(path, tracker.feeder, {name: getattr(tracker, name) for name in _SAVED})
+
+
+def contradiction(tracker: Tracker, given: Mapping[str, Any]) -> str:
+    """Return how a tracker was made, as "with a step of 15 min", if these options say otherwise."""
+    given, own, step = dict(given), tracker._options, tracker._step
+    if (asked_step := given.pop("step", None)) is not None and as_step(asked_step) != step:
+        return (
+            "with no step" if step is None else f"with a step of {step.total_seconds() / 60:g}min"
+        )
+    without = _left_out(own)
+    given.setdefault("without", without)
+    given.setdefault("exact", own.exact)
+    given.setdefault("change_covariance", own.change_covariance)
+    asked = Options.check(n_legs := len(tracker.feeder.injections), **given)
+    if asked.is_exact(n_legs) != own.is_exact(n_legs):
+        return f"with exact={own.is_exact(n_legs)}"
+    if not np.array_equal(asked.change_covariance, own.change_covariance):  # type: ignore[arg-type]
+        return f"with {'no' if own.change_covariance is None else 'another'} change_covariance"
+    if _left_out(asked) != without:
+        return f"without {', '.join(without)}" if without else "with every ingredient"
+    return ""
+
+
+def _left_out(options: Options) -> list[str]:
+    return [n for n in INGREDIENTS if not getattr(options, n.replace("-", "_").replace(" ", "_"))]
 
 
 def run(

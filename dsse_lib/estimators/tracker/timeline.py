@@ -10,7 +10,7 @@ from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.update import Judgement
 from dsse_lib.readings.sensors import Sensors
 
-_CHECKPOINT_STEPS, _CHECKPOINTS = 100, 4
+_CHECKPOINT_STEPS, _CHECKPOINTS = 100, 4  # saved states rely on these
 _MOST_CREDIT = 2 * _CHECKPOINT_STEPS * _CHECKPOINTS
 
 
@@ -40,6 +40,14 @@ class Timeline:
         """Take on more sensors, which begin with the present ones."""
         self._sensors = sensors
         self.filter.extend(sensors)
+
+    def withdraw(self, rows: NDArray, taken_ns: NDArray) -> None:
+        """Take these readings out of the steps at their times, which are then due again."""
+        for number, (time_ns, batch) in self._steps.items():
+            gone = np.isin(batch.rows, rows[taken_ns == time_ns])
+            if gone.any():
+                self._steps[number] = (time_ns, batch.take(~gone))
+                self._due = min(self._due, number)
 
     def step(self, time_ns: int, batch: Batch) -> Judgement:
         """Use the readings that have become known, oldest first. `time_ns` may be the last one."""
