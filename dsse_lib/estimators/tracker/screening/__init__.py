@@ -85,7 +85,9 @@ class Screen:
         )
         if flows.any():
             batch, expected = batch.take(flows), expected[flows]
-            odds = self._slips.odds(batch, expected, std[flows], voltage_slip[flows])
+            before = self._slips.past["last"][batch.rows]
+            rounds = self.repeats.may_round_to_zero(batch.rows, batch.values, before)
+            odds = self._slips.odds(batch, expected, std[flows], voltage_slip[flows], rounds)
             self._hear(witness, batch, expected, odds, verdict, np.flatnonzero(flows))
             meter = kinds.meter[batch.rows]
             lasting = (verdict[flows] == slips.REVERSED) & self._slips.is_lasting(batch)

@@ -62,6 +62,14 @@ class Repeats:
         support[rows] = np.clip(support[rows] + evidence, -most, most)
         return (support[rows] > LIMITS.real_run_evidence) & (evidence > -1)
 
+    def may_round_to_zero(self, rows: NDArray, values: NDArray, before: NDArray) -> NDArray:
+        """Return which readings are zeros of meters that count a small load in coarse steps."""
+        is_small = (values == 0) & (np.abs(before) <= self._kinds.appliance[rows])
+        if not (asked := is_small & (before != 0) & _fits(before, 2)).any():
+            return asked
+        of_own = self.past["repeats"][rows] / self.past["count"][rows]
+        return asked & (np.maximum(of_own, self._of_peers(rows, asked)[0]) > LIMITS.rounding_share)
+
     def _of_peers(self, rows: NDArray, wanted: NDArray) -> NDArray:
         """Return the median share of repeats and longest run, of its quantity if that has 3."""
         past, quantity, found = self.past, self._kinds.sensors.quantity, np.zeros((2, len(rows)))
@@ -69,6 +77,8 @@ class Repeats:
         for name in set(quantity[rows[wanted]]):
             alike = known & (quantity == name)
             peers = past[alike if np.count_nonzero(alike) >= 3 else known]
+            if not len(peers):
+                continue
             shares = (peers["repeats"] + peers["run"]) / (peers["count"] - 1)
             both = np.sort([shares, np.maximum(peers["longest"], peers["run"])])
             found[:, quantity[rows] == name] = both[:, (len(peers) - 1) // 2, None]

@@ -42,11 +42,14 @@ class Slips:
         values[:, ZERO] = np.where(past["seen"], past["last"] / FACTORS[past["state"]], expected)
         return values
 
-    def odds(self, batch: Batch, expected: NDArray, std: NDArray, voltage_slip: NDArray) -> NDArray:
+    def odds(
+        self, batch: Batch, expected: NDArray, std: NDArray, voltage_slip: NDArray, rounds: NDArray
+    ) -> NDArray:
         """Return the (m, 7) log probabilities of the factors, but for a constant in each row.
 
         `std` (m,) is the deviation of the flows that are `expected`.
         `voltage_slip` (m,) is the state into which a voltage at the same bus has just slipped.
+        `rounds` (m,) is true of a zero that may be a small flow, rounded.
         """
         rows, values, kinds = batch.rows, batch.values, self._kinds
         past, index = self.past[rows], np.arange(len(rows))
@@ -79,6 +82,7 @@ class Slips:
         density = self._density(values[:, None] * ratio, past, usual, lows, rows) * np.abs(ratio)
         stays_zero = past["seen"] & (past["last"] == 0) | (np.abs(expected) < 3 * batch.sigmas)
         at_zero = np.where(stays_zero, 1, LIMITS.exact_zero_chance + lows)
+        at_zero = np.maximum(at_zero, LIMITS.rounded_zero_chance * rounds)
         at_first = np.where(kinds.sensors.is_direct[rows] | stays_zero, 1, LIMITS.first_chance / 5)
         is_zero = values == 0
         density[is_zero], density[:, ZERO] = 0, is_zero

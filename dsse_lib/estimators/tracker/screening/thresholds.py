@@ -22,6 +22,7 @@ class Thresholds:
     usage: float = 0.3  # of a rating, until other meters show theirs
     export_chance: float = 0.01  # of a customer, besides the share of them who export now
     exact_zero_chance: float = 1e-6  # besides the share of its readings that were low
+    rounded_zero_chance: float = 0.1  # of a meter whose steps are coarse beside its load
     idle_share: float = 0.3  # of a generator's or a battery's readings
 
     # How faults begin and end.
@@ -49,6 +50,7 @@ class Thresholds:
     run_factor: float = 4.0  # times the longest sound run, its own or its peers'
     many_digits: int = 7
     dead_band_share: float = 0.02  # if peers repeat this often, they round or report on a change
+    rounding_share: float = 0.2  # of repeats, from which those steps count as coarse
     dead_band_runs: int = 3
     real_run_evidence: float = 3.0  # from the network, summed over the run
     run_fading: float = 0.7  # of that sum at each reading, since the witnesses' errors last
