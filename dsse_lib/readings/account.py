@@ -17,11 +17,31 @@ class Entry(NamedTuple):
     detail: str
 
 
+class Meter(NamedTuple):
+    """A sensor of a meter that the user's files place. A map's meter may have no `quantity`."""
+
+    name: str  # its identifier, or "" if it goes by its element
+    element: str
+    phase: str = ""
+    quantity: str = ""
+    side: str = ""
+    last: pd.Timestamp | None = None  # of its values in the files, if it has any
+
+
 @dataclass
 class Account:
-    """What was done to the readings, in order."""
+    """What was done to the readings, in order, and the `meters` that were expected to give them."""
 
     entries: list[Entry] = field(default_factory=list)
+    meters: list[Meter] = field(default_factory=list)
+
+    def place(
+        self, name: str, element: str, *sensor: str, last: pd.Timestamp | None = None
+    ) -> None:
+        """Record a meter, and perhaps the phase, quantity and side of one of its sensors."""
+        phase, quantity, side = (*sensor, "", "", "")[:3]
+        name = "" if name.lower() == element else name
+        self.meters.append(Meter(name, element, phase, quantity, side, last))
 
     def add(self, source: str, kind: Kind, readings: int, detail: str) -> None:
         """Record that something happened to this many readings, unless it happened to none."""

@@ -89,6 +89,8 @@ def propose(paths: Paths, given: dict[str, Any]) -> Proposal:
     options, account = ReadOptions(**given), Account()
     if options.channels is None:
         meters = read_meter_map(options, account)
+        for meter, (element, phase) in meters.places.items():
+            account.place(meter, element, phase)
         names = Names({meter.casefold() for meter in meters.places}, (), meters.split)
         sheets, snapshots = _open(paths, options, names, account)
         return Proposal(account, snapshots, *guess_channels(sheets, options, meters, account))
@@ -137,6 +139,8 @@ def _list_unmatched(
     account.add(source, "skipped", count, f"series that no row places: {quoted(names, 20)}")
     used = {k for found in matches.values() for k in found}
     idle = [channel for k, channel in enumerate(channels) if channel.element and k not in used]
+    for channel in idle:  # with no quantity, so it is silent only if all of its meter is
+        account.place(channel.device or channel.meter, channel.element, channel.phase)
     for channel in idle[:1]:
         name = " ".join(filter(None, (channel.file, channel.meter, channel.column)))
         detail = f"rows such as row {channel.row} ({quoted([name])}) name no series in these files"

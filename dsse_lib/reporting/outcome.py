@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.result import Estimate
+from dsse_lib.estimators.meter_health import MeterTally
+from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.network.feeder import name_some
 
 _NEUTRAL_PU = 0.3  # a node below this is dead, or a neutral that was given a phase's number
 
@@ -29,10 +31,14 @@ class Outcome:
     highest_pu: float = -np.inf
     highest_bus: str = ""
 
+    def __post_init__(self) -> None:
+        self._meters = MeterTally(UNFIT)
+
     def add(self, chunk: Estimate) -> None:
         """Take in the next chunk."""
         self.times += len(chunk.times)
         self.flagged += len(chunk.flagged)
+        self._meters.add(chunk.predictions, chunk.sensor_errors)
         vm_pu, buses = phase_voltages_pu(chunk), chunk.feeder.nodes["bus"].to_numpy()
         low = np.fmin.reduce(vm_pu, initial=np.inf)
         high = np.fmax.reduce(vm_pu, initial=-np.inf)
@@ -42,8 +48,12 @@ class Outcome:
             self.highest_pu, self.highest_bus = float(high.max()), str(buses[high.argmax()])
 
     def __str__(self) -> str:
+        # A voltmeter that is always off has no flags, so their count alone would reassure.
+        faulty = self._meters.findings().query("is_sure == True")["element"]
+        lasting = f" A lasting error is likely at {name_some(faulty, 5)}." * (len(faulty) > 0)
         return (
             f"Voltages run from {self.lowest_pu:.3f} p.u. (bus {self.lowest_bus}) to "
             f"{self.highest_pu:.3f} p.u. (bus {self.highest_bus}); "
             f"{self.flagged:,} of {self.readings:,} readings were flagged."
-        )
+            f"{lasting} {self._meters.level().doubt()}"
+        ).rstrip()

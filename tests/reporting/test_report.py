@@ -27,7 +27,14 @@ from dsse_lib.reporting.report import advice, blocks, findings, page, prose, sta
 from dsse_lib.reporting.report.summary import RunSummary
 
 SECTIONS = [
-    *("Summary", "Voltages", "Worst nodes", "Uncertainty and limits", "Unbalance"),
+    *(
+        "What to act on",
+        "Summary",
+        "Voltages",
+        "Worst nodes",
+        "Uncertainty and limits",
+        "Unbalance",
+    ),
     *("Branch loading", "Predictions", "Flagged meters", "The next sensor", "What was read"),
 ]
 
@@ -251,6 +258,9 @@ def test_the_page_is_whole_and_offline_and_names_stay_text(
     assert "import " not in text and not shown.locator("script, pre, [onerror]").count()
     images = shown.evaluate("[...document.images].map(i => [i.naturalWidth, i.alt, i.src[0]])")
     assert len(images) >= 6 and all(w > 900 and alt and src == "d" for w, alt, src in images)
+    assert f"load.{markup}" in shown.locator(".list").first.inner_text()
+    shown.set_viewport_size({"width": 360, "height": 700})
+    assert shown.evaluate("document.documentElement.scrollWidth") <= 360
     assert "'=1+1" in set(pd.read_csv(tmp_path / "out" / "voltages.csv")["bus"])
 
 
@@ -292,7 +302,7 @@ def test_the_example_is_what_its_script_makes_and_is_estimated_well(tmp_path):
     files = (folder / "feeder.dss", folder / "export.csv", "--meters", folder / "meters.csv")
     assert dsse("estimate", *files, "--out", tmp_path, "--outputs", "flagged,voltages") == 0
     flagged = pd.read_csv(tmp_path / "flagged.csv")
-    assert list(flagged.loc[flagged["value"] > 2000, "element"]) == ["load.house09"] * 3
+    assert list(flagged["element"]) == ["load.house09"] * 3 and all(flagged["value"] > 2000)
 
     estimate = pd.read_csv(tmp_path / "voltages.csv")
     true_means = np.abs(script["truth"]().voltage_pu).reshape(192, 15, -1).mean(axis=1).ravel()

@@ -1,7 +1,9 @@
 """Shows the report's parts in a notebook. Whatever came from a user's file is escaped here."""
 
+import html
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from io import BytesIO
 from typing import Any
@@ -14,31 +16,58 @@ from jinja2 import Environment
 from matplotlib.figure import Figure
 
 from dsse_lib.readings.safe_csv import escape
+from dsse_lib.reporting.report.rounding import Limits, rounded
 from dsse_lib.reporting.results import Results
 
-_LONGEST_UNBROKEN = 34
+_LONGEST_UNBROKEN, _UNFOLDED_ROWS = 34, 10
+_CODE = re.compile(r"`([a-z][a-z_ -]*)`")  # our messages quote tables and commands so
 _HTML = Environment(autoescape=True)
+_HTML.filters["escaped"] = lambda text: _CODE.sub(r"<code>\1</code>", html.escape(str(text)))
+# Colours are inline, and have their own background: Jupyter has no style sheet of ours, and may
+# be dark. Each tone also has a mark, so that none depends on colour.
+_HTML.globals["tones"] = {
+    "fine": ("#2e7d32", "#eef6ee", "✓"),
+    "caution": ("#b87a00", "#fdf5e3", "?"),
+    "alarm": ("#b3261e", "#fbe9e7", "!"),
+}
 # These classes keep Jupyter from typesetting a name with dollar signs.
 _BLOCK = '<div class="mathjax_ignore tex2jax_ignore {}">{}</div>'
-_NOTE = _HTML.from_string(_BLOCK.format("note", "<p>{{ text }}</p>"))
-_CAUTION = _HTML.from_string(_BLOCK.format("caution", "<p><b>Note.</b> {{ text }}</p>"))
-_ALARM = _HTML.from_string(_BLOCK.format("caution alarm", "<p><b>Warning.</b> {{ text }}</p>"))
+_NOTE = _HTML.from_string(_BLOCK.format("note", "<p>{{ text | escaped | safe }}</p>"))
+_BOX = _HTML.from_string(
+    _BLOCK.format(
+        "{{ tone }}",
+        "{% set edge, fill, mark = tones[tone] %}"
+        '<p style="margin: 0.4em 0; padding: 0.5em 0.8em; border-left: 4px solid {{ edge }}; '
+        'background-color: {{ fill }}; color: #1d1d1f">'
+        '{% if marked %}<b style="display: inline-block; width: 1.1em; color: {{ edge }}">'
+        "{{ mark }}</b>{% endif %}<b>{{ title }}.</b> {{ text | escaped | safe }}</p>",
+    )
+)
 _CARDS = _HTML.from_string(
     _BLOCK.format(
         "cards",
-        '{% for row in rows %}<p class="card{{ " alarm" if row.alarming }}">'
-        "<span>{{ row.what }}</span> <b>{{ row.value }}</b> <span>{{ row.where }}</span></p>"
-        "{% endfor %}",
+        "{% for row in rows %}{% set red = tones.alarm[0] if row.alarming %}"
+        '<p class="card{{ " alarm" if red }}" style="display: inline-block; vertical-align: top; '
+        "min-width: 11em; margin: 0.2em; padding: 0.6em 0.8em; background-color: #fff; "
+        "color: #555; border: 1px solid {{ red or '#ddd' }}; border-radius: 6px; "
+        'white-space: pre-line"><span>{{ row.what }}</span> <b style="display: block; '
+        "font-size: 1.7em; color: {{ red or '#1d1d1f' }}\">{{ row.value }}{{ ' !' if red }}</b> "
+        "<span>{{ row.where }}</span></p>{% endfor %}",
     )
 )
 _TABLE = _HTML.from_string(
-    _BLOCK.format(
-        "table",
-        "<table><thead><tr>{% for name in names %}"
-        '<th class="{{ kinds[loop.index0] }}">{{ name }}</th>{% endfor %}</tr></thead><tbody>'
-        "{% for row in rows %}<tr>{% for cell in row %}"
-        '<td class="{{ kinds[loop.index0] }}">{{ cell }}</td>{% endfor %}</tr>{% endfor %}'
-        "</tbody></table>",
+    "{% macro cell(tag, k, text) %}"
+    '<{{ tag }} class="{{ kinds[k] }}" data-name="{{ names[k] }}" style="text-align: '
+    "{{ 'right' if kinds[k] == 'number' else 'left' }}\">{{ text | escaped | safe }}</{{ tag }}>"
+    "{% endmacro %}{% macro table(rows) %}<table><thead><tr>"
+    "{% for name in names %}{{ cell('th', loop.index0, name) }}{% endfor %}</tr></thead><tbody>"
+    "{% for row in rows %}<tr>{% for text in row %}{{ cell('td', loop.index0, text) }}{% endfor %}"
+    "</tr>{% endfor %}</tbody></table>{% endmacro %}"
+    + _BLOCK.format(
+        "table{{ ' list' if title }}",
+        "{% if title %}<p><b>{{ title }}</b><br>{{ key }}</p>{% endif %}{{ table(rows[:shown]) }}"
+        "{% if rows | length > shown %}<details><summary>{{ rows | length - shown }} more</summary>"
+        "{{ table(rows[shown:]) }}</details>{% endif %}",
     )
 )
 
@@ -60,9 +89,25 @@ class Blocks:
 
     def cautions(self, lines: list[str], *, grave: str = "") -> None:
         """Display each line in a box, after the `grave` one in a louder box."""
-        for template, line in [(_ALARM, grave), *((_CAUTION, line) for line in lines)]:
+        boxes = [("Warning", "alarm", grave), *(("Note", "caution", line) for line in lines)]
+        for title, tone, line in boxes:
             if line:
-                _display(template.render(text=line), line)
+                _display(_BOX.render(title=title, tone=tone, text=line), line)
+
+    def points(self, name: str, points: Sequence[tuple[str, str, str]]) -> None:
+        """Display each title, tone and text in a marked box."""
+        self._save(name, pd.DataFrame(points, columns=["what", "tone", "text"]))
+        boxes = (_BOX.render(title=a, tone=b, text=c, marked=True) for a, b, c in points)
+        _display("".join(boxes), "\n".join(f"{title}. {text}" for title, _, text in points))
+
+    def listing(
+        self, name: str, part: pd.DataFrame | str | None, title: str, key: str = ""
+    ) -> None:
+        """Display a table under a title and a key to its columns, with its later rows folded."""
+        if isinstance(part, pd.DataFrame):
+            self._table(name, part, title, key)
+        else:
+            self.show(name, part)
 
     def cards(self, name: str, figures: pd.DataFrame) -> None:
         """Display the columns what, value and where as cards, marked if `alarming`."""
@@ -83,12 +128,16 @@ class Blocks:
         bundle = {"image/png": png.getvalue(), "text/plain": f"<Figure: {name}>"}
         display(bundle, raw=True, metadata={"image/png": {"alt": alt}})
 
-    def _table(self, name: str, table: pd.DataFrame) -> None:
+    def _table(self, name: str, table: pd.DataFrame, title: str = "", key: str = "") -> None:
         self._save(name, table)
-        cells = pd.DataFrame({name: _as_text(table[name]) for name in table})
+        judged = table.attrs.get("judged", {})
+        cells = pd.DataFrame({name: _as_text(table[name], judged.get(name)) for name in table})
         kinds = [_kind(table[name], cells[name]) for name in table]
-        html = _TABLE.render(names=table.columns, kinds=kinds, rows=cells.to_numpy())
-        _display(html, cells.to_string(index=False))
+        rows, shown = cells.to_numpy(), _UNFOLDED_ROWS if title else len(table)
+        markup = _TABLE.render(
+            names=list(table), kinds=kinds, rows=rows, shown=shown, title=title, key=key
+        )
+        _display(markup, cells.to_string(index=False))
 
     def _save(self, name: str, table: pd.DataFrame) -> None:
         if self._results:
@@ -101,17 +150,19 @@ def _kind(column: pd.Series, texts: pd.Series) -> str:
     return "short" if all(len(text) <= _LONGEST_UNBROKEN for text in texts) else "text"
 
 
-def _as_text(column: pd.Series) -> list[str]:
+def _as_text(column: pd.Series, judged: tuple[int, Limits] | None) -> list[str]:
     """Numbers under one unit share their decimals; the others have significant digits."""
     name = str(column.name)
     written: Callable[[Any], str] = str
-    if pd.api.types.is_integer_dtype(column):
+    if judged:
+        column = column.map(lambda value: rounded(value, *judged), na_action="ignore")
+        written = f"{{:z,.{judged[0]}f}}".format
+    elif pd.api.types.is_integer_dtype(column):
         written = "{:,}".format
     elif pd.api.types.is_float_dtype(column) and name.endswith(")"):
         most = np.fmax.reduce(column.abs().to_numpy(), initial=0.0) or 1.0
-        digits = 4 if name.endswith("(p.u.)") and most >= 1 else 3
         fewest = int(column.abs().between(0, 10, "neither").any())
-        decimals = int(np.clip(digits - 1 - np.floor(np.log10(most)), fewest, 6))
+        decimals = int(np.clip(2 - np.floor(np.log10(most)), fewest, 6))
         written = f"{{:z,.{decimals}f}}".format
     elif pd.api.types.is_float_dtype(column):
         digits = 4 if name in ("last value", "expected") else 3  # 229.4 V against 231.0 V
@@ -119,5 +170,5 @@ def _as_text(column: pd.Series) -> list[str]:
     return ["" if pd.isna(value) else written(value) for value in column]
 
 
-def _display(html: str, text: str) -> None:
-    display({"text/html": html.replace(" %", "\xa0%"), "text/plain": text}, raw=True)
+def _display(markup: str, text: str) -> None:
+    display({"text/html": markup.replace(" %", "\xa0%"), "text/plain": text}, raw=True)

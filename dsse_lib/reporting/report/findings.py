@@ -1,15 +1,19 @@
 """The report's tables. Where one has nothing to show, a sentence says why."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
-from dsse_lib.estimators.meter_health import OFTEN
 from dsse_lib.readings.table import place_name, sensor_columns
+from dsse_lib.reporting.report.rounding import Limits, side_of, written
 from dsse_lib.reporting.report.states import Z_95, largest
 from dsse_lib.reporting.report.summary import RunSummary
 
 ROWS = 8
-LEAST_COVERAGE = 0.85
+# What is not marked, in percent.
+COVERAGE, _UNBALANCE, _LOADING = (85, np.inf), (-np.inf, 2), (-np.inf, 100)
+_FEWEST_PREDICTIONS = 50  # below this, the share inside the bands is mostly chance
 UNITS = {
     "p_kw": "kW",
     "q_kvar": "kvar",
@@ -37,20 +41,39 @@ def metered(run: RunSummary) -> list[str]:
     return list(run.predictions.sensors.index.unique("element"))
 
 
+def coverage_percent(run: RunSummary) -> float | None:
+    """Return the share of the readings inside their predicted 95 % bands, if any has one."""
+    sums = run.predictions.sensors.sum()
+    return 100 * sums["inside"] / sums["banded"] if sums["banded"] else None
+
+
+def has_many_predictions(run: RunSummary) -> bool:
+    """Return whether `coverage_percent` says more than chance would."""
+    return bool(run.predictions.sensors["banded"].sum() >= _FEWEST_PREDICTIONS)
+
+
+def _judged(value: float, digits: int, unit: str, where: str, limits: Limits) -> tuple:
+    return f"{written(value, digits, limits)} {unit}", where, side_of(value, limits) != 0
+
+
+def _with_limits(table: pd.DataFrame, limits: Limits, digits: int, *columns: str) -> pd.DataFrame:
+    """Return the table, with a note for `Blocks` that these columns are judged against limits."""
+    table.attrs["judged"] = dict.fromkeys(columns, (digits, limits))
+    return table
+
+
 def key_figures(run: RunSummary) -> pd.DataFrame:
     """Return the columns what, value, where and `alarming`."""
     states, rows = run.states, []
     low, high = states.limits_pu
-    for what, trace, sign, limit in (
-        ("Lowest voltage", states.low, -1, low),
-        ("Highest voltage", states.high, 1, high),
+    for what, trace, sign in (
+        ("Lowest voltage", states.low, -1),
+        ("Highest voltage", states.high, 1),
     ):
         for node in largest(trace.peak, 1):
             when, peak = run.clock(states.times[trace.peak_step[node]]), trace.peak[node]
             where = f"{run.node_name(node)}\n{when}"
-            beyond = peak - sign * limit
-            digits = 4 if 1e-9 < beyond < 5e-4 else 3  # 0.9496 must not pass for 0.950
-            rows.append((what, f"{sign * peak:.{digits}f} p.u.", where, beyond > 1e-9))
+            rows.append((what, *_judged(sign * peak, 3, "p.u.", where, states.limits_pu)))
     outside = int(np.sum(states.risk.peak > 0.5))
     where = f"of {np.count_nonzero(states.risk.count):,}, at some time, more likely than not"
     rows.append((f"Outside {low:g} to {high:g} p.u.", counted(outside, "node"), where, outside > 0))
@@ -61,17 +84,16 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         trace = states.unbalance_percent
         percent, when = trace.peak[bus], run.clock(states.times[trace.peak_step[bus]])
         where = f"bus {states.three_phase_buses[bus]}\n{when}"
-        rows.append(("Highest unbalance", f"{percent:.2f} %", where, percent > 2))
+        rows.append(("Highest unbalance", *_judged(percent, 2, "%", where, _UNBALANCE)))
     loading = 100 * states.current_a.peak / states.conductors["rating_a"].to_numpy()
     for k in largest(np.where(loading > 1e-6, loading, np.nan), 1):
         where = " ".join(states.conductors[["element", "phase"]].iloc[k]).strip()
         where += f"\n{run.clock(states.times[states.current_a.peak_step[k]])}"
-        rows.append(("Highest loading", f"{loading[k]:.0f} %", where, loading[k] > 100))
-    sums = run.predictions.sensors.sum()
-    if sums["banded"]:
-        share = sums["inside"] / sums["banded"]
+        rows.append(("Highest loading", *_judged(loading[k], 0, "%", where, _LOADING)))
+    if (share := coverage_percent(run)) is not None:
         where = "of readings fell inside their 95 % band"
-        rows.append(("Predicted", f"{100 * share:.0f} %", where, share < LEAST_COVERAGE))
+        value, where, is_low = _judged(share, 0, "%", where, COVERAGE)
+        rows.append(("Predicted", value, where, is_low and has_many_predictions(run)))
     flags = [run.flags.table(model_errors=kind) for kind in (False, True)]
     if (count := sum(table["readings"].sum() for table in flags)) or run.method_predicts:
         elements = {element for table in flags for element in table["element"]}
@@ -89,7 +111,7 @@ def at_risk(run: RunSummary) -> pd.DataFrame | str:
         if not states.has_deviations:
             return f"No estimate is outside {low:g} to {high:g} p.u."
         return f"No node has a chance of 0.1 % or more of being outside {low:g} to {high:g} p.u."
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "node": [run.node_name(node) for node in nodes],
             "expected time outside (%)": 100 * states.risk.mean[nodes],
@@ -99,6 +121,7 @@ def at_risk(run: RunSummary) -> pd.DataFrame | str:
             "highest (p.u.)": states.high.peak[nodes],
         }
     )
+    return _with_limits(table, states.limits_pu, 4, "lowest (p.u.)", "highest (p.u.)")
 
 
 def unbalance(run: RunSummary) -> pd.DataFrame | str:
@@ -109,7 +132,7 @@ def unbalance(run: RunSummary) -> pd.DataFrame | str:
         return "The feeder's model is balanced, so it cannot show unbalance."
     if not len(buses):
         return "No bus has three live phases, so unbalance is not defined."
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "bus": states.three_phase_buses[buses],
             "highest unbalance (%)": trace.peak[buses].round(6),
@@ -117,6 +140,7 @@ def unbalance(run: RunSummary) -> pd.DataFrame | str:
             "mean (%)": trace.mean[buses].round(6),
         }
     )
+    return _with_limits(table, _UNBALANCE, 2, "highest unbalance (%)")
 
 
 def busiest_conductors(run: RunSummary, count: int) -> np.ndarray:
@@ -144,7 +168,8 @@ def loaded_branches(run: RunSummary) -> pd.DataFrame | str:
         "mean current (A)": trace.mean[rows].round(6),
         "rating (A)": rating_a,
     }
-    return pd.DataFrame(table).dropna(axis=1, how="all")
+    known = pd.DataFrame(table).dropna(axis=1, how="all")
+    return _with_limits(known, _LOADING, 1, "highest loading (%)")
 
 
 def prediction_errors(run: RunSummary) -> pd.DataFrame | str:
@@ -169,6 +194,11 @@ def prediction_errors(run: RunSummary) -> pd.DataFrame | str:
     return table.dropna(axis=1, how="all")
 
 
+def _meter_column(run: RunSummary, keys: Iterable) -> dict[str, list[str]]:
+    names = [run.roster.identifiers(*key) for key in keys]
+    return {"meter": names} if any(names) else {}
+
+
 def surprising_sensors(run: RunSummary) -> pd.DataFrame | str:
     """Return the sensors that miss their band far more often than one time in twenty."""
     from scipy.stats import binom
@@ -184,7 +214,8 @@ def surprising_sensors(run: RunSummary) -> pd.DataFrame | str:
     if worst.empty:
         return "No sensor misses its band markedly more often than it should."
     return pd.DataFrame(
-        {
+        _meter_column(run, worst.index)
+        | {
             "sensor that often misses its band": [sensor_name(*key) for key in worst.index],
             "predicted readings": worst["banded"].to_numpy(int),
             "inside the 95 % band (%)": (100 * worst["inside"] / worst["banded"]).to_numpy(),
@@ -206,9 +237,11 @@ def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | st
     title = "setting that differs from the file" if model_errors else "sensor"
     if len(shown) < len(flags):
         title += f" ({len(shown)} of {len(flags):,})"
+    keys = shown[sensor_columns(shown)].to_numpy()
     return pd.DataFrame(
-        {
-            title: [sensor_name(*key) for key in shown[sensor_columns(shown)].to_numpy()],
+        _meter_column(run, keys)
+        | {
+            title: [sensor_name(*key) for key in keys],
             "flagged": shown["readings"],
             "first": shown["first"].map(run.clock),
             "last": shown["last"].map(run.clock),
@@ -217,23 +250,6 @@ def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | st
             "reason": shown["reason"],
         }
     )
-
-
-def meter_findings(run: RunSummary) -> pd.DataFrame | str:
-    """Return the sensors that were used, but have an offset, much noise or mislabelled phases."""
-    if (meters := run.meters.table()).empty:
-        return ""
-    meters = meters[
-        ~meters["verdict"].str.startswith("ok") & (meters["flagged"] <= OFTEN * meters["readings"])
-    ]
-    shown = meters[:_MOST_FLAGGED_ROWS]
-    if shown.empty:
-        return "No meter that was used shows a lasting error."
-    title = "sensor with a lasting error" + f" ({len(shown)} of {len(meters):,})" * (
-        len(shown) < len(meters)
-    )
-    names = [sensor_name(*key) for key in shown[sensor_columns(shown)].to_numpy()]
-    return pd.DataFrame({title: names, "finding": shown["verdict"].to_numpy()})
 
 
 def account(run: RunSummary) -> pd.DataFrame | str:

@@ -22,7 +22,8 @@ _TIMEOUT_S = 1800
 
 def render_report(run: RunSummary) -> str:
     """Return the page: the notebook's text and outputs, less its cells tagged `notebook-only`."""
-    cells = [cell for cell in _executed(run).cells if not tagged(cell, "notebook-only")]
+    left_out = ["notebook-only"] + ["outlook"] * (run.ahead is None)
+    cells = [c for c in _executed(run).cells if not any(tagged(c, tag) for tag in left_out)]
     headings = {
         k: heading[1]
         for k, cell in enumerate(cells)

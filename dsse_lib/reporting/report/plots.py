@@ -45,16 +45,19 @@ def _days(times: pd.Series | pd.DatetimeIndex) -> NDArray:
     return date2num(pd.DatetimeIndex(times).tz_localize(None).to_numpy())
 
 
-def _time_axis(run: RunSummary, ax: Axes, *, labelled: bool = True) -> None:
+def _time_axis(
+    run: RunSummary, ax: Axes, *, labelled: bool = True, times: pd.DatetimeIndex | None = None
+) -> None:
+    times = run.states.times if times is None else times
     ax.xaxis_date(run.zone)
     if ax.get_position().width < 0.5:  # the usual ticks would overlap
         ticks = AutoDateLocator(run.zone, minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks, run.zone))
-    start, end = _days(run.states.times[[0, -1]])
+    start, end = _days(times[[0, -1]])
     margin = 0.015 * (end - start) or 2 * _MINUTE
     ax.set_xlim(start - margin, end + margin)
     if start == end:
-        ax.set_xticks([start], [run.clock(run.states.times[0])])
+        ax.set_xticks([start], [run.clock(times[0])])
     if labelled:
         ax.set_xlabel(f"time ({run.zone})" if run.zone else "time")
     else:
@@ -214,6 +217,27 @@ def risk_over_time(run: RunSummary) -> Figure | None:
     return figure
 
 
+def outlook(run: RunSummary) -> Figure | None:
+    """The forecast of the lowest and the highest customer, and the chance of passing a limit."""
+    if not (ahead := run.ahead):
+        return None
+    figure, axes = _panels(1, 2, 3.0)
+    days = _days(ahead.times)
+    _band(axes[0], days, *ahead.band_pu)
+    for side, (name, dashes) in enumerate((("low side", "-"), ("high side", ":"))):
+        _line(axes[0], days, ahead.vm_pu[side], color=_ESTIMATE, ls=dashes)
+        _line(axes[1], days, 100 * ahead.chance[side], color=_ESTIMATE, ls=dashes, label=name)
+        limit = run.states.limits_pu[side]
+        axes[0].axhline(limit, color=color("limit"), ls="--", lw=1, label="limit")
+    top = 105 * np.fmax.reduce(ahead.chance, axis=None, initial=0.1)
+    axes[0].set(title="The lowest and the highest customer", ylabel="voltage (p.u.)")
+    axes[1].set(title="The customer most at risk", ylabel="probability (%)", ylim=(-top / 50, top))
+    for ax in axes:
+        _time_axis(run, ax, times=ahead.times)
+    _one_legend(figure, axes)
+    return figure
+
+
 def _peaks_over_time(
     run: RunSummary, trace: Trace, lines: dict[int, tuple[str, float]], unit: str, limit: float
 ) -> Figure | None:
@@ -267,9 +291,11 @@ def predictions(run: RunSummary) -> Figure | None:
         _line(ax, days, expected, color=_ESTIMATE, label="prediction")
         flagged = (sample["reason"] != "").to_numpy()
         values = sample["value"].to_numpy(float)
-        # The first band, from before any reading, would flatten all the rest.
-        reach = Z_95 * np.median(np.nan_to_num(std))
-        seen = np.concatenate([values[~flagged], expected - reach, expected + reach])
+        # The first predictions and bands, from the feeder's file alone, would flatten the rest.
+        settled = slice(len(expected) > 1, None)
+        reach = Z_95 * np.median(np.nan_to_num(std[settled]))
+        usual = np.quantile(expected[settled], [0.05, 0.95], method="nearest")
+        seen = np.concatenate([values[~flagged], usual - reach, usual + reach])
         margin = 0.08 * np.ptp(seen) or 1.0
         ax.set_ylim(seen.min() - margin, seen.max() + margin)
         _readings(ax, days, values, flagged, "reading")

@@ -1,25 +1,51 @@
 """The report's sentences that depend on the run. Each is "" where there is nothing to say."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from dsse_lib.estimators.result import MISFIT_WARNING
 from dsse_lib.network.feeder import name_some
-from dsse_lib.reporting.report.findings import LEAST_COVERAGE, ROWS, counted, metered
+from dsse_lib.reporting.report.findings import (
+    COVERAGE,
+    ROWS,
+    counted,
+    coverage_percent,
+    has_many_predictions,
+    metered,
+)
+from dsse_lib.reporting.report.rounding import chance, side_of
 from dsse_lib.reporting.report.states import largest
 from dsse_lib.reporting.report.summary import RunSummary
 
-_FEWEST_PREDICTIONS = 50  # below this, the share inside the bands is mostly chance
+
+def period(run: RunSummary) -> str:
+    """Return the time that the report covers."""
+    return f"{_when(run).capitalize()} ({run.zone or 'the clock of the files'})."
+
+
+def _when(run: RunSummary) -> str:
+    first, last = map(run.clock, run.states.times[[0, -1]])
+    return f"from {first} to {last}" if len(run.states.times) > 1 else f"at {first}"
+
+
+def durations(run: RunSummary) -> str:
+    """Return how to read the list of customers."""
+    if not (run.states.has_deviations and run.customers.step_min.any()):
+        return ""
+    return (
+        "“For” adds up the times at which that is more likely than not, and “expected” weighs "
+        "every time by its probability. The probability shown is the highest."
+    )
 
 
 def scope(run: RunSummary) -> str:
     """Return what was estimated, how and from what."""
-    times = run.states.times
-    period = f"at {run.clock(times[0])}"
-    if len(times) > 1:
-        period = f"at {len(times):,} times from {run.clock(times[0])} to {run.clock(times[-1])}"
+    count = len(run.states.times)
+    when = f"at {count:,} times " * (count > 1) + _when(run)
     options = ", ".join(f"{name} = {value}" for name, value in run.options.items())
     return (
-        f"{counted(len(run.feeder.nodes), 'node')} {period} "
+        f"{counted(len(run.feeder.nodes), 'node')} {when} "
         f"({run.zone or 'the clock of the files'}), estimated from "
         f"{counted(run.n_readings, 'reading')} of {counted(len(metered(run)), 'element')} "
         f"by the method “{run.method}”" + (f" with {options}." if options else ".")
@@ -38,28 +64,34 @@ def verdict(run: RunSummary) -> str:
         (node,) = largest(states.risk.peak, 1)
         return (
             f"All estimated voltages stay within {limits}, but the true one at "
-            f"{run.node_name(node)} may not: the probability reaches {100 * highest:.0f} %."
+            f"{run.node_name(node)} may not: the probability reaches {chance(highest)}."
         )
     (node,) = largest(states.concern, 1)
     where, percent = f"most of all at {run.node_name(node)}", 100 * states.risk.mean[node]
     if len(states.times) > 1:
-        rounded = f"{percent:.0f}" if percent >= 1 else f"{percent:.1g}"
+        rounded = f"{min(percent, 99):.0f}" if percent >= 1 else f"{percent:.1g}"
         where += ", all the time" if percent > 99.95 else f", for about {rounded} % of the time"
     return f"Estimated voltages leave the range {limits}, {where}."
 
 
 def grave_caution(run: RunSummary) -> str:
     """Return the warnings that the readings contradict the estimate, or the feeder's model."""
-    return " ".join(
-        filter(None, (run.flags.misfit_warning(run.clock), run.flags.model_warning(run.clock)))
-    )
+    lines = [run.flags.misfit_warning(run.clock), run.flags.model_warning(run.clock)]
+    return " ".join(filter(None, lines + [level(run)] * run.meters.level().is_disputed))
+
+
+def level(run: RunSummary) -> str:
+    """Return why the level of the voltages may be wrong, naming the voltmeters."""
+    names = defaultdict[str, list[str]](list)
+    for key in filter(lambda key: key[2] in ("vm_v", "vm_pu"), run.roster.last):
+        names[key[0]].append(run.roster.name(*key))
+    return run.meters.level().doubt(lambda element: "/".join(dict.fromkeys(names[element])))
 
 
 def cautions(run: RunSummary) -> list[str]:
     """Return what the reader should know before trusting the numbers."""
     lines = [line for line in run.warnings if not line.startswith(MISFIT_WARNING)]
-    sums = run.predictions.sensors.sum()
-    if sums["banded"] >= _FEWEST_PREDICTIONS and sums["inside"] < LEAST_COVERAGE * sums["banded"]:
+    if has_many_predictions(run) and side_of(coverage_percent(run) or 0, COVERAGE):
         lines.append(
             "Far fewer than 95 % of the readings fell inside their bands, so the bands and "
             "probabilities below are likely too confident. See the section on predictions."

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,10 @@ _SUMS = [
     "banded",
     "inside",
     "score",
+    "signed_error",
+    "size",
 ]
+_LASTING_MISS = 0.015  # of a voltmeter's mean: its class, and the estimate's own error
 _MOST_POINTS, _MOST_FLAGS_KEPT = 1500, 20_000
 
 
@@ -38,11 +42,17 @@ class _Flags:
     reason: str
 
 
+def _with_flag(before: _Flags | None, row: Any) -> _Flags:
+    count, first = (before.readings, before.first) if before else (0, row.time)
+    return _Flags(count + 1, first, row.time, row.value, row.expected, row.reason)
+
+
 class FlagSummary:
     """For each sensor, how often and when it was distrusted, and its last such reading."""
 
     def __init__(self) -> None:
         self._flags: dict[tuple[Key, bool], _Flags] = {}
+        self.blamed: dict[Key, _Flags] = {}  # only the flags that are the meter's fault
         self._outages: dict[str, pd.Timestamp] = {}  # when each part first lost its supply
         self._unfit_times: set[pd.Timestamp] = set()
         self.kept: set[tuple] = set()  # the time and the sensor's key of the first ones
@@ -57,11 +67,10 @@ class FlagSummary:
                 self._outages.setdefault(row.element, row.time)
                 continue
             sensor = as_key((row.element, row.phase, row.quantity, getattr(row, "side", "")))
-            before = self._flags.get(key := (sensor, MODEL_ERROR in row.reason))
-            count, first = (before.readings, before.first) if before else (0, row.time)
-            self._flags[key] = _Flags(
-                count + 1, first, row.time, row.value, row.expected, row.reason
-            )
+            key = sensor, MODEL_ERROR in row.reason
+            self._flags[key] = _with_flag(self._flags.get(key), row)
+            if not (key[1] or UNFIT in row.reason):
+                self.blamed[sensor] = _with_flag(self.blamed.get(sensor), row)
             if len(self.kept) < _MOST_FLAGS_KEPT:
                 self.kept.add((row.time, *sensor))
 
@@ -166,9 +175,17 @@ class PredictionSummary:
             banded,
             banded & (np.abs(score) <= Z_95),
             clipped,
+            np.where(compared, error, 0),
+            np.where(compared, np.abs(value), 0),
         )
         for name, term in zip(_SUMS, terms, strict=True):
             self.sensors[name] += np.bincount(sensor, term, len(self.sensors))
+
+    def missed_voltmeters(self) -> dict[Key, float]:
+        """Return the voltmeters that the predictions miss to one side, and by what share."""
+        sums = self.sensors.query("quantity in ('vm_v', 'vm_pu') and compared >= 3 and size > 0")
+        share = (sums["signed_error"] / sums["size"]).abs().sort_values(ascending=False)
+        return {as_key(key): x for key, x in share[share > _LASTING_MISS].items()}
 
 
 class LastEstimate:

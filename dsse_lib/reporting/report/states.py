@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from dsse_lib.estimators.result import Estimate
+from dsse_lib.estimators.violations import chances_beyond
 from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.readings.locating import locate
@@ -86,6 +86,7 @@ class StateSummary:
         self.current_a = Trace(self.bin_of_step, 0)
         self.last_feeder = feeder  # with the taps and switch states at the end
         self.mean_demand_kva = np.zeros(len(feeder.injections), complex)
+        self._supply_pu = np.zeros(2)  # the sum and the count of the source's estimated voltages
         self._power_variance, self._power_steps = np.zeros(2 * len(feeder.injections)), 0
 
     @property
@@ -104,6 +105,12 @@ class StateSummary:
         """(2L,) typical deviation of [p_kw; q_kvar], from the second half of the run."""
         return np.sqrt(self._power_variance / self._power_steps) if self._power_steps else None
 
+    @property
+    def supply_shift(self) -> float:
+        """By what share the source's mean estimate is above its voltage in the feeder's file."""
+        total, count = self._supply_pu
+        return total / count / np.abs(self.feeder.source.voltage_pu).mean() - 1 if count else 0.0
+
     def add(self, chunk: Estimate, branches: pd.DataFrame) -> None:
         """Take in the next chunk and its table of branches."""
         steps = np.asarray(self.times.searchsorted(chunk.times))
@@ -115,7 +122,7 @@ class StateSummary:
         self.std.add(steps, std_pu)
         self.band_low.add(steps, Z_95 * std_pu - vm_pu)
         self.band_high.add(steps, Z_95 * std_pu + vm_pu)
-        risk = risk_outside(vm_pu, np.nan_to_num(std_pu), self.limits_pu)
+        risk = chances_outside(chunk, self.limits_pu).sum(axis=0)
         self.risk.add(steps, risk)
         self.nodes_outside.add(steps, np.nansum(risk, axis=1, keepdims=True))
 
@@ -134,6 +141,8 @@ class StateSummary:
             self.current_a = Trace(self.bin_of_step, len(self.conductors))
         self.current_a.add(steps, branches["i_a"].to_numpy().reshape(len(steps), -1))
 
+        supply = chunk.settings.query("element == 'source' and quantity == 'vm_pu'")["value"]
+        self._supply_pu += supply.sum(), supply.count()
         self.last_feeder = chunk.feeders[-1] if chunk.feeders else chunk.feeder
         self.mean_demand_kva += chunk.demand_kva.sum(axis=0) / len(self.times)
         if chunk.p_std_kw is not None and chunk.q_std_kvar is not None:
@@ -143,11 +152,18 @@ class StateSummary:
             self._power_steps += len(settled)
 
 
+def chances_outside(chunk: Estimate, limits_pu: tuple[float, float]) -> NDArray:
+    """Return the (2, T, N) probabilities of being below and above; NaN if dead or a neutral."""
+    vm_pu, chances = phase_voltages_pu(chunk), np.array(chunk._chances_beyond(*limits_pu))
+    if np.isnan(chances).any():  # a user's method may know only some deviations
+        by_estimate = chances_beyond(vm_pu, np.zeros_like(vm_pu), *limits_pu)
+        chances = np.where(np.isnan(chances), by_estimate, chances)
+    return np.where(np.isnan(vm_pu), np.nan, chances)
+
+
 def risk_outside(vm_pu: NDArray, std_pu: NDArray, limits_pu: tuple[float, float]) -> NDArray:
     """Return the Gaussian probability of being outside the limits: 0 or 1 where `std_pu` is 0."""
-    spread = np.maximum(std_pu, 1e-15)
-    low, high = limits_pu[0] - 1e-12, limits_pu[1] + 1e-12  # a source may sit on a limit
-    return ndtr((low - vm_pu) / spread) + ndtr((vm_pu - high) / spread)
+    return np.add(*chances_beyond(vm_pu, std_pu, *limits_pu))
 
 
 def unbalance_percent(phasors: NDArray) -> NDArray:

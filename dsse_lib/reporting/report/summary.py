@@ -12,8 +12,11 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.times.zones import zone_named
 from dsse_lib.readings.sides import with_usual_sides
+from dsse_lib.readings.table import as_key, sensor_columns
 from dsse_lib.readings.zero_injections import without_zero_injections
+from dsse_lib.reporting.report.customers import CustomerSummary, Outlook
 from dsse_lib.reporting.report.readings import FlagSummary, LastEstimate, PredictionSummary
+from dsse_lib.reporting.report.roster import Roster
 from dsse_lib.reporting.report.states import StateSummary, voltage_readings
 
 
@@ -46,6 +49,9 @@ class RunSummary:
         self.warnings: list[str] = []  # the method's
         self.outlook: Estimate | None = None  # a forecast from the last time, if one was asked for
         self.states = StateSummary(feeder, times, limits_pu)
+        self.roster = Roster(feeder, readings, self.account.meters)
+        self.customers = CustomerSummary(feeder, times, limits_pu, self.roster.usual_min)
+        self._ahead: tuple[Estimate | None, Outlook | None] = None, None
         self.predictions, self.flags = PredictionSummary(readings), FlagSummary()
         self.voltage_readings = voltage_readings(feeder, readings, len(self.states.bin_times))
         self.minutes = float(readings["minutes"].median())  # the usual averaging interval
@@ -56,7 +62,10 @@ class RunSummary:
     def add(self, chunk: Estimate, branches: pd.DataFrame | None = None) -> None:
         """Take in the next chunk, and its table of branches if that is already made."""
         self.states.add(chunk, chunk.branches if branches is None else branches)
+        self.customers.add(chunk)
         self.flags.add(chunk.flagged)
+        if (errors := chunk.sensor_errors) is not None:
+            self.roster.earlier = [*map(as_key, errors[sensor_columns(errors)].to_numpy())]
         self.meters.add(chunk.predictions, chunk.sensor_errors)
         if chunk.predictions["expected"].notna().any() and not self.method_predicts:
             self.method_predicts, self.predictions = True, PredictionSummary(self._readings)
@@ -65,6 +74,13 @@ class RunSummary:
         elif len(self.predictions.sensors):
             self._last_estimate = self._last_estimate or LastEstimate(self.feeder, self._readings)
             self.predictions.add(self._last_estimate.predict(chunk))
+
+    @property
+    def ahead(self) -> Outlook | None:
+        """What the report shows of the `outlook`."""
+        if self.outlook is not None and self.outlook is not self._ahead[0]:
+            self._ahead = self.outlook, Outlook(self.outlook, self.states.limits_pu)
+        return self._ahead[1]
 
     def clock(self, time: pd.Timestamp) -> str:
         """Return a time as the report prints it."""
@@ -77,7 +93,8 @@ class RunSummary:
         return f"bus {bus}" if self.feeder.balanced else f"bus {bus}, phase {phase}"
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"_readings": None, "_last_estimate": None}
+        large = dict.fromkeys(("_readings", "_last_estimate", "outlook"))
+        return vars(self) | large | {"_ahead": (None, self.ahead)}
 
     def save(self, path: Path) -> None:
         """Write the finished summary for the notebook's process. It is no format to keep."""

@@ -48,6 +48,7 @@ def apply_channels(
     if parts:
         origins = Origins(kinds, [sheet.table for sheet in sheets], True in is_absolute, account)
         readings = advances(pd.concat(parts, ignore_index=True), origins)
+        _note_meters(readings, origins, account)
         readings = combine(_in_table_units(readings, origins), origins)
         if len(readings):
             return _as_readings_table(readings, origins)
@@ -84,9 +85,19 @@ def _kind(series: Series, channel: Channel, k: int) -> dict[str, object]:
         "counter": bool(channel.counter),
         "sigma": np.nan if channel.sigma is None else channel.sigma,
         "device": device,
+        "identifier": channel.device or channel.meter or series.meter,
         "register": channel.register or f"#{k}",
         "meter": (device, channel.element, phase, unit),
     }
+
+
+def _note_meters(readings: pd.DataFrame, origins: Origins, account: Account) -> None:
+    """Tell the account which meter gave each sensor's values, and until when."""
+    last = readings[readings["value"].notna()].groupby("series")["time"].max()
+    last = pd.to_datetime(last, unit="us", utc=origins.is_absolute)
+    sensor = ["identifier", "element", "phase", "quantity", "side"]
+    for key, time in origins.kinds.assign(last=last).groupby(sensor)["last"].max().items():
+        account.place(*key, last=None if pd.isna(time) else time)
 
 
 def _refuse_unclear_rows(
