@@ -78,7 +78,7 @@ def test_a_generator_gives_more_and_a_load_may_turn_round_as_in_opendss(road):
 def test_a_what_if_keeps_the_uncertainty_and_drops_the_readings(case):
     result = dsse.estimate(case.feeder, case.readings)
     result = replace(result, vm_skewness=np.full(result.vm_pu.shape, -0.3))
-    before_pu, more = result.voltage_pu.copy(), result.what_if({"load.611": 400})
+    before_pu, more = result.voltage_pu.copy(), result.what_if({"load.611": 800})
     for name in ("vm_std_pu", "p_std_kw", "q_std_kvar", "vm_skewness", "settings"):
         np.testing.assert_array_equal(getattr(more, name), getattr(result, name))
     assert more.predictions.empty and more.flagged.empty and more.meters.empty

@@ -30,6 +30,8 @@ MORE_CIRCUITS = {
         new "capacitor.a,b" bus1="old mill" kv=12.47 kvar=300""",
     "earthed load": "new load.x bus1=m.1.2.3.4 kv=12.47 kw=900 rneut=5\n"
     "new reactor.rod bus1=m.4 phases=1 r=2 x=0",
+    "a switch that is not in its normal state": LOOP
+    + "new swtcontrol.tie switchedobj=line.tie normal=open state=close",
     "unequal sequences": "vsource.source.z2=[.3 1.1]",
     "delta behind an open phase": """
         new line.fused bus1=m bus2=f linecode=oh

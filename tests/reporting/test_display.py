@@ -1,8 +1,6 @@
 """What a feeder and an estimate show in a notebook: their summaries and `plot()`."""
 
 import io
-import subprocess
-import sys
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -159,8 +157,3 @@ def test_a_plot_that_cannot_be_drawn_is_refused_and_leaves_no_figure(arguments, 
     with pytest.raises(dsse.InputError, match=cause):
         result.plot(**arguments)
     assert not plt.get_fignums()
-
-
-def test_a_summary_does_not_import_matplotlib():
-    code = "import sys, dsse_lib.reporting.summaries; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

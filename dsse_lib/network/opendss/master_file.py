@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.opendss.engine import each
 
+OPENING_CONTROLS = ("swtcontrol", "fuse", "recloser", "relay")
+
 
 class Vsource(NamedTuple):
     """One of the voltage sources that make up a feeder's `source`, with its properties."""
@@ -25,6 +27,7 @@ class MasterFile(NamedTuple):
     vsources: list[Vsource]
     disabled: dict[str, NDArray]  # of each such branch: (conductors,) whether the feeder has it
     steps_on: dict[str, str]  # each capacitor's `states` while it is closed
+    switched: frozenset[str]  # the branches that a control may open or close
 
 
 def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
@@ -44,3 +47,9 @@ def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
 def read_steps_on(engine: Any) -> dict[str, str]:
     """Return the `states` of the capacitors, in an engine that has them all closed."""
     return {name: engine.Properties.Value("states") for name in each(engine, "capacitor")}
+
+
+def read_switched(engine: Any) -> frozenset[str]:
+    """Return the elements that `OPENING_CONTROLS` act on."""
+    controls = (name for kind in OPENING_CONTROLS for name in each(engine, kind))
+    return frozenset(engine.Properties.Value("switchedobj").lower() for _ in controls)

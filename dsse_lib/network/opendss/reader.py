@@ -14,7 +14,13 @@ from dsse_lib.network.opendss import injections
 from dsse_lib.network.opendss.bases import complete_bases
 from dsse_lib.network.opendss.branches import BRANCHES, present_gaps, read_branches
 from dsse_lib.network.opendss.engine import as_complex, each, node_numbers, primitive_admittance
-from dsse_lib.network.opendss.master_file import MasterFile, read_steps_on, read_vsources
+from dsse_lib.network.opendss.master_file import (
+    OPENING_CONTROLS,
+    MasterFile,
+    read_steps_on,
+    read_switched,
+    read_vsources,
+)
 from dsse_lib.network.opendss.script import ONLY_WATCHING, Script, run_script
 from dsse_lib.network.opendss.solving import EARTH, settle
 from dsse_lib.network.opendss.transformers import tap_of
@@ -22,7 +28,6 @@ from dsse_lib.network.restoring import UNSOLVED_NOTE, restored
 
 _PHASES = {"1": "a", "2": "b", "3": "c"}
 _REFUSED = ("upfc", "vsconverter", "gicsource", "gicline", "gictransformer")
-_OPENING_CONTROLS = ("swtcontrol", "fuse", "recloser", "relay")
 
 
 def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
@@ -41,7 +46,7 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         kinds = (*BRANCHES, *injections.SIGNS, *injections.OTHER_SIGNS, *_REFUSED, "vsource")
         disabled = [name for kind in kinds for name in each(engine, kind, enabled=False)]
 
-        vsources = read_vsources(engine, node_of)
+        vsources, switched = read_vsources(engine, node_of), read_switched(engine)
         branches, rated_v, disabled_wires = read_branches(engine, number)
         steps_on = read_steps_on(engine)
         nodes = _nodes(number).join(buses, on="bus")
@@ -69,7 +74,7 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         )
     if is_positive_sequence:
         feeder = _balanced(feeder, notes)
-    master_file = MasterFile(replace(feeder), vsources, disabled_wires, steps_on)
+    master_file = MasterFile(replace(feeder), vsources, disabled_wires, steps_on, switched)
     told = tuple(dict.fromkeys(script.all_notes()))
     return replace(feeder, notes=told, master_file=master_file), solved_v / base_v
 
@@ -182,7 +187,7 @@ def _with_dead_sections(
 
 def _solves_as(engine: Any, feeder: Feeder) -> bool:
     """Open the feeder's gaps in an engine that has none, and return whether it then solves."""
-    for kind in _OPENING_CONTROLS:
+    for kind in OPENING_CONTROLS:
         for _ in each(engine, kind):
             engine.CktElement.Enabled(False)
     for kind in BRANCHES:

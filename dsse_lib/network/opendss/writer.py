@@ -19,7 +19,7 @@ from dsse_lib.network.opendss.master_file import MasterFile
 from dsse_lib.network.opendss.syntax import quote
 from dsse_lib.network.power_flow import power_flow
 
-# The mode comes first, since setting it switches the controls on again.
+# The mode comes first, since setting it resets the controls and switches them on.
 _OPTIONS = "set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 genmult=1 year=0"
 _PRECISION = "set tolerance=1e-7 maxiterations=200"
 _CONSTANT_POWER, _CONSTANT_IMPEDANCE = "model=1 vminpu=0.5 vmaxpu=1.5", "model=2"
@@ -111,7 +111,7 @@ class _Writer:
         if steps := self.master.steps_on.get(branch.name):
             is_off = not branch.closed and branch.is_shunt
             yield f"edit {name} states={steps.replace('1', '0') if is_off else steps}"
-        if not (steps or branch.gaps or filed.gaps):
+        if not (steps or branch.gaps or filed.gaps or branch.name in self.master.switched):
             return
         kept, phases = disabled.get(branch.name, np.ones(branch.nodes.shape[1], bool)), branch.poles
         loose = np.ones((len(branch.nodes), len(kept)), bool)
