@@ -27,6 +27,11 @@ class Clock:
         self._last_min = np.nan
         self._read_min = self._gaps_min = self._intervals_min = np.zeros(0)
 
+    @property
+    def mean_gap_min(self) -> float:
+        """The mean time between the recent stamps, or 0 before the second."""
+        return float(self._gaps_min.sum() / max(len(self._gaps_min), 1))
+
     def is_same_step(self, minute: float, rows: NDArray, is_setting: NDArray) -> bool:
         """Return whether a stamp is just after the last step's, and of sensors not read then.
 

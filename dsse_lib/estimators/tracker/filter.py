@@ -42,6 +42,11 @@ class Filter:
         self._clock, self._shortest_min = Clock(), np.inf
         self._take_on(sensors)
 
+    @property
+    def step_min(self) -> float:
+        """The usual time between steps, or 0 before the second."""
+        return self._clock.step_min or self._clock.mean_gap_min
+
     def extend(self, sensors: Sensors) -> None:
         """Take on more sensors, which begin with the present ones."""
         if len(sensors.keys) > len(self.point.sensors.keys):

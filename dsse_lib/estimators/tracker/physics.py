@@ -161,6 +161,10 @@ class Jacobian(Shared):
         """Return how changes of x move |v| to ground and then to neutral, (N + K, k)."""
         return self._toward @ self.voltages(changes)
 
+    def by_powers(self, weights: NDArray) -> NDArray:
+        """Return the slopes (C,) in the powers of a sum of the rows of `voltages`, (2N,)."""
+        return self.point.layout.to_legs.T @ self._sensitivity.adjoint_parts(weights)
+
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """Return `H[rows] @ changes`, (m, k), with one solve for each of the k changes."""
         powers, offsets = changes[: self.supply.start], changes[self.supply.stop :]
@@ -218,6 +222,10 @@ class DenseJacobian(Jacobian):
     def voltages(self, changes: NDArray) -> NDArray:
         """See `Jacobian.voltages`."""
         return self._of_parts @ changes[: self.supply.stop]
+
+    def by_powers(self, weights: NDArray) -> NDArray:
+        """See `Jacobian.by_powers`."""
+        return (weights @ self._of_parts)[: self.supply.start]
 
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """See `Jacobian.readings`."""

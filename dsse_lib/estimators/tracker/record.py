@@ -5,15 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.result import Estimate, as_predictions, split_deviations, warn_of_misfit
 from dsse_lib.estimators.settings_table import SettingsLog
 from dsse_lib.estimators.tracker.batch import Batch
 from dsse_lib.estimators.tracker.filter import Filter
+from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.physics import Point
 from dsse_lib.estimators.tracker.screening import REASONS
 from dsse_lib.estimators.tracker.update import Judgement
+from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream
 from dsse_lib.readings.table import stacked
 
@@ -57,16 +60,15 @@ class Context(NamedTuple):
         return cls(judgement, surge, added_pu2, filed, is_open, of_taps, is_unexplained, dead)
 
 
-class Record:
-    """Gathers the steps of a stream, from step `start` on. `told` holds what has been reported."""
+class States:
+    """Gathers the states of consecutive steps. `told` holds what has been reported."""
 
-    def __init__(self, stream: Stream, state: Filter, start: int, told: set[str]) -> None:
-        self._stream, self._start, self._told, layout = stream, start, told, state.layout
+    def __init__(self, feeder: Feeder, layout: Layout, told: set[str]) -> None:
         names = layout.setting_names + [(name, "tap") for name in layout.transformers]
-        self._log, self._states = SettingsLog(stream.feeder, names, told), list[tuple]()
-        self._solved = self._kept = stream.feeder
+        self._log, self._states = SettingsLog(feeder, names, told), list[tuple]()
+        self._feeder = self._solved = self._kept = feeder
         # The source's phases are the sums of what they share and their own.
-        source_pu = np.abs(stream.feeder.source.voltage_pu)
+        source_pu = np.abs(feeder.source.voltage_pu)
         units = np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))]
         self._to_values = np.diag(units)[1:]
         self._to_values[: len(source_pu), 0] = source_pu
@@ -97,10 +99,27 @@ class Record:
         if context.is_unexplained:
             self._log.note_unexplained(context.filed)
 
+    def over(self, times: pd.DatetimeIndex) -> Estimate:
+        """Return the states that have been noted, which are those at these times."""
+        feeders, _, *arrays = zip(*self._states, strict=True)
+        voltage_pu, demand_kva, std_pu, p_std_kw, q_std_kvar = map(np.array, arrays)
+        vm_std_pu, to_neutral_std_pu = split_deviations(self._feeder, std_pu)
+        states = voltage_pu, demand_kva, vm_std_pu, p_std_kw, q_std_kvar
+        rest = {"settings": self._log.table(times), "to_neutral_std_pu": to_neutral_std_pu}
+        return Estimate(self._feeder, times, *states, feeders=feeders, **rest)
+
+
+class Record(States):
+    """Gathers the steps of a stream, from step `start` on, with the verdicts on its readings."""
+
+    def __init__(self, stream: Stream, state: Filter, start: int, told: set[str]) -> None:
+        super().__init__(stream.feeder, state.layout, told)
+        self._stream, self._start, self._told = stream, start, told
+
     def estimate(self, state: Filter) -> Estimate:
         """Return what has been noted, with what the filter has learned of the sensors."""
         stream, steps = self._stream, slice(self._start, self._start + len(self._states))
-        times, (feeders, judgements, *arrays) = stream.times[steps], zip(*self._states, strict=True)
+        times, judgements = stream.times[steps], (each[1] for each in self._states)
         expected, std, verdict = map(np.concatenate, zip(*judgements, strict=True))
         table = stream.table.iloc[stream.bounds[steps.start] : stream.bounds[steps.stop]]
         reason = np.array(REASONS, object)[verdict]
@@ -113,8 +132,5 @@ class Record:
         warn_of_misfit(predictions, self._told)
         errors = state.offsets.table(state.belief, state.jacobian)
         errors["noise_over_sigma"] = state.updater.noise.scale**0.5
-        voltage_pu, demand_kva, std_pu, p_std_kw, q_std_kvar = map(np.array, arrays)
-        vm_std_pu, to_neutral_std_pu = split_deviations(stream.feeder, std_pu)
-        states = voltage_pu, demand_kva, vm_std_pu, p_std_kw, q_std_kvar
-        tables = predictions.reset_index(drop=True), feeders, self._log.table(times), errors
-        return Estimate(stream.feeder, times, *states, *tables, to_neutral_std_pu)
+        predictions = predictions.reset_index(drop=True)
+        return replace(self.over(times), predictions=predictions, sensor_errors=errors)
