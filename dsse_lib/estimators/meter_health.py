@@ -84,11 +84,14 @@ class MeterTally:
         return self._judged[0][columns].astype({"readings": int, "flagged": int})
 
     def findings(self) -> pd.DataFrame:
-        """Return the sensors whose believed readings show a `finding`, and whether it `is_sure`."""
+        """Return each `finding` in believed readings, and if it `is_sure`; large offsets first."""
         columns = [*_SIDED, "finding", "is_sure"]
         if not self.is_kept:
             return pd.DataFrame(columns=columns)
         table = self._judged[0]
+        table = table.iloc[
+            np.argsort(-(table["offset"] / table["size"]).abs().to_numpy(), kind="stable")
+        ]
         return table.loc[~table["finding"].str.startswith("ok"), columns]
 
     def level(self) -> Level:

@@ -81,6 +81,7 @@ def test_a_missing_folder_is_named_and_the_users_files_go_before_the_examples(ho
     assert found == (home, "feeder.dss", ["mine.csv"], lent)
 
 
+@pytest.mark.filterwarnings("ignore:The forecast rests on less than a day")
 def test_date_order_zone_channels_step_and_outlook_together(home):
     table = street_readings().drop(columns=["element", "quantity"]).assign(meter=["A", "B"] * 12)
     table["time"] = table["time"].dt.strftime("%m/%d/%Y %H:%M")

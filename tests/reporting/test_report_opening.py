@@ -13,6 +13,7 @@ import dsse_lib as dsse
 from dsse_lib import resources
 from dsse_lib.estimators.result import UNFIT, Estimate
 from dsse_lib.network.power_flow import power_flow
+from dsse_lib.readings.account import Account
 from dsse_lib.readings.checks import check_readings
 from dsse_lib.readings.reader import read_with_account
 from dsse_lib.readings.sensors import Sensors
@@ -180,9 +181,15 @@ def test_a_meter_known_from_earlier_nights_is_silent_if_tonight_lacks_it(street)
     tracker, table = dsse.Tracker(street), metered(street)
     tracker.update(table[table["time"] < TIMES[24]])
     tonight = table[(table["time"] >= TIMES[24]) & (table["element"] != "load.two")]
-    run = summarized(street, tonight, tracker.update(tonight))
+    run = summarized(street, tonight, result := tracker.update(tonight))
     assert actions.silent(run).to_numpy().tolist() == [
         ["load.two", "everything", "no reading in this period"]
+    ]
+    account = Account()
+    account.place("008", "load.two")  # as a map does
+    mapped = summarized(street, tonight, result, account=account)
+    assert actions.silent(mapped)[["meter", "silent in"]].to_numpy().tolist() == [
+        ["008", "everything"]
     ]
 
 
@@ -263,7 +270,9 @@ def test_two_voltmeters_that_disagree_are_both_visited(street):
 
 def test_a_method_that_ignores_voltmeters_is_held_against_them(street):
     table = metered(street, AT_HOUSES, {"load.two": 1.04})
+    table.loc[63, "value"] *= 10  # one absurd voltage of load.one is no lasting error
     points = opening(summarized(street, table, method="allocation"))
+    assert points["Customers"].tone == "caution"
     assert points["Fit"].tone == "alarm" and "voltmeters of load.two." in points["Fit"].text
     assert "does not look for lasting faults" in points["Meters to visit"].text
 
@@ -287,11 +296,11 @@ def test_the_outlook_names_who_is_at_risk_and_survives_saving(street, tmp_path):
     run.save(tmp_path / "summary")
     highest = run.outlook.violations()["p_low"].max()
     run = RunSummary.load(tmp_path / "summary")
-    assert (
-        f"load.two: {100 * highest:.0f} % below, at 2024-05-06 12:30" in opening(run)["Outlook"][2]
-    )
+    assert f"{100 * highest:.0f} % of being below at 2024-05-06 12:30" in opening(run)["Outlook"][2]
     (row,) = actions.customers_ahead(run).to_dict("records")
     assert (row["likeliest at"], row["worst forecast (p.u.)"]) == ("2024-05-06 12:30", "0.960")
+    run.warnings.append("The forecast rests on little.")
+    assert opening(run)["Outlook"].text.endswith("rests on little.")
     figure = plots.outlook(run)
     assert figure.axes[1].lines[0].get_ydata().max() == pytest.approx(100 * highest)
     plt.close(figure)

@@ -35,11 +35,17 @@ class Point(NamedTuple):
 def points(run: RunSummary) -> list[Point]:
     """Return the opening's lines. Where the estimate is in doubt, that comes first."""
     trust = [_fit(run), *_level(run)]
-    found = [_customers(run), *_network(run), _visits(run), _silent(run)]
+    voltages = _customers(run)
+    if voltages.tone == "fine" and any(point.tone == "alarm" for point in trust):
+        voltages = voltages._replace(tone="caution")
+    found = [voltages, *_network(run), _visits(run), _silent(run)]
     found = (
         [p for p in trust if p.tone == "alarm"] + found + [p for p in trust if p.tone != "alarm"]
     )
-    found += [_outlook(run)] if run.ahead else []
+    if run.ahead:
+        ahead, doubts = _outlook(run), [x for x in run.warnings if x.startswith("The forecast")]
+        tone = "caution" if doubts and ahead.tone == "fine" else ahead.tone
+        found.append(Point(ahead.title, tone, " ".join([ahead.text, *doubts])))
     if all(point.tone != "alarm" for point in found):
         found.insert(0, Point("Nothing to act on", "fine", ""))
     return found
@@ -195,8 +201,8 @@ def _outlook(run: RunSummary) -> Point:
         "Outlook",
         "alarm" if highest[k] > 0.5 else "caution",
         f"{until}, {counted(at_risk.sum(), 'customer')} may be outside {_limits(run)} The "
-        f"likeliest is {run.roster.name(summary.elements[k])}: {chance(highest[k])} "
-        f"{'below' if side == BELOW else 'above'}, at "
+        f"likeliest is {run.roster.name(summary.elements[k])}, with a probability of "
+        f"{chance(highest[k])} of being {'below' if side == BELOW else 'above'} at "
         f"{run.clock(summary.times[summary.chance[side].peak_step[k]])}.{dead}",
     )
 
@@ -219,12 +225,6 @@ def _lone_doubt(run: RunSummary) -> list[Key]:
 def _faults(run: RunSummary) -> tuple[dict[Key, str], dict[Key, str]]:
     """Return what is wrong with each sensor that needs a visit, and what only may be."""
     sure, unsure = dict[Key, str](), dict[Key, str]()
-    health = run.meters.findings()
-    keys = map(as_key, health[sensor_columns(health)].to_numpy())
-    for key, row in zip(keys, health.itertuples(), strict=True):
-        (sure if row.is_sure else unsure)[key] = row.finding
-    for key in _lone_doubt(run):
-        sure.setdefault(key, "no other voltmeter bears out the supply that it shows")
     counts = {as_key(key): count for key, count in run.predictions.sensors["readings"].items()}
     for key, flags in sorted(run.flags.blamed.items(), key=lambda pair: -pair[1].readings):
         count, is_latest = counts.get(key, flags.readings), flags.last == run.roster.last.get(key)
@@ -235,8 +235,14 @@ def _faults(run: RunSummary) -> tuple[dict[Key, str], dict[Key, str]]:
                 f"{flags.reason} ({flags.readings:,} of {counted(count, 'reading')} distrusted, "
                 f"first at {run.clock(flags.first)}, {until})"
             )
-        elif key not in unsure and flags.readings >= _FEWEST_FLAGS:
+        elif flags.readings >= _FEWEST_FLAGS:
             unsure[key] = f"{counted(flags.readings, 'reading')} distrusted"
+    health = run.meters.findings()
+    keys = map(as_key, health[sensor_columns(health)].to_numpy())
+    for key, row in zip(keys, health.itertuples(), strict=True):
+        (sure if row.is_sure else unsure).setdefault(key, row.finding)
+    for key in _lone_doubt(run):
+        sure.setdefault(key, "no other voltmeter bears out the supply that it shows")
     return sure, unsure
 
 
@@ -265,7 +271,7 @@ def _visits(run: RunSummary) -> Point:
     if not (len(sure) or run.meters.is_kept):
         tone = "caution"
         text = (
-            f"The method “{run.method}” does not look for lasting faults, as the tracker does."
+            f"The method “{run.method}” does not look for lasting faults. The tracker does."
             if not run.flags.blamed
             else f"{text} But the method “{run.method}” finds only gross ones."
         )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dsse_lib.errors import InputError, check_choice
 from dsse_lib.estimators.registry import METHODS, takes_step
+from dsse_lib.estimators.tracker.forecast import check_ahead
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.time_grid import as_step, filled, on_grid, skew_note
 from dsse_lib.resources import DATA_DIR
@@ -17,13 +18,10 @@ _EXAMPLE = ("feeder.dss", "export.csv", "meters.csv")
 def check_timing(method: str, step: str, ahead: str) -> None:
     """Refuse a method, a step or a span ahead that cannot work. "" stands for none."""
     check_choice("method", method, METHODS)
-    for name, span in (("step", step), ("ahead", ahead)):
-        try:
-            _ = span == "" or as_step(span)
-        except InputError:
-            raise InputError(
-                f"{name} cannot be {span!r}. Give a length with its unit, as 15min or 4h."
-            ) from None
+    if step != "":
+        as_step(step)
+    if ahead != "":
+        check_ahead(ahead)
     if ahead and method != "tracker":
         raise InputError(f"Only the tracker looks ahead. Leave ahead empty for {method!r}.")
 

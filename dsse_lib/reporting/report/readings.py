@@ -25,9 +25,9 @@ _SUMS = [
     "banded",
     "inside",
     "score",
-    "signed_error",
-    "size",
+    "relative",
 ]
+_MOST_MISS = 0.1  # of a prediction; one absurd reading must not pass for a lasting error
 _LASTING_MISS = 0.015  # of a voltmeter's mean: its class, and the estimate's own error
 _MOST_POINTS, _MOST_FLAGS_KEPT = 1500, 20_000
 
@@ -175,16 +175,15 @@ class PredictionSummary:
             banded,
             banded & (np.abs(score) <= Z_95),
             clipped,
-            np.where(compared, error, 0),
-            np.where(compared, np.abs(value), 0),
+            compared * np.clip(error / (np.abs(value - error) + 1e-9), -_MOST_MISS, _MOST_MISS),
         )
         for name, term in zip(_SUMS, terms, strict=True):
             self.sensors[name] += np.bincount(sensor, term, len(self.sensors))
 
     def missed_voltmeters(self) -> dict[Key, float]:
         """Return the voltmeters that the predictions miss to one side, and by what share."""
-        sums = self.sensors.query("quantity in ('vm_v', 'vm_pu') and compared >= 3 and size > 0")
-        share = (sums["signed_error"] / sums["size"]).abs().sort_values(ascending=False)
+        sums = self.sensors.query("quantity in ('vm_v', 'vm_pu') and compared >= 3")
+        share = (sums["relative"] / sums["compared"]).abs().sort_values(ascending=False)
         return {as_key(key): x for key, x in share[share > _LASTING_MISS].items()}
 
 

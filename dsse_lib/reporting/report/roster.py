@@ -76,7 +76,8 @@ class Roster:
         placed = [meter for meters in self._by_element.values() for meter in meters]
         keys = {_key(meter) for meter in placed}
         others = dict.fromkeys([*self.last, *self.earlier])
-        placed += [Meter("", *key) for key in others if key not in keys and key[2] not in SETTINGS]
+        for key in (key for key in others if key not in keys and key[2] not in SETTINGS):
+            placed += [Meter(name, *key) for name in self._owners(key)]
         heard = defaultdict[Key, set[str]](set)
         for meter in filter(lambda meter: meter.last is not None, placed):
             heard[_key(meter)].add(meter.name)
@@ -98,6 +99,14 @@ class Roster:
                 last = max(filter(None, quiet.values()), default=pd.NaT)
                 rows.append((name or element, element, [*quiet] * (len(quiet) < len(own)), last))
         return pd.DataFrame(rows, columns=["meter", "element", "sensors", "last"])
+
+    def _owners(self, key: Key) -> list[str]:
+        """Return the meters that may have given a sensor for which the files name none."""
+        meters = [each for each in self._on(key[0]) if each.phase in ("", key[1])]
+        names = dict.fromkeys(each.name for each in meters if each.element == key[0])
+        heard = {each.name for each in meters if each.last is not None}
+        unheard = [name for name in names if name not in heard]
+        return [""] if key in self.last else [*names] if len(names) == 1 else unheard or [""]
 
     def _is_quiet(self, key: Key, last: pd.Timestamp | None) -> bool:
         wait_min = self._wait_min.get(key, _MISSED * self.usual_min)
