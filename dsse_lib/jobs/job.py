@@ -155,7 +155,8 @@ def _write_results(job: Job, at_the_end: ExitStack) -> tuple[Outcome, list[str]]
         with staged(job.out, names, job.inputs, stale) as folder:
             outcome, summary, tracking = _write_tables(job, folder)
             if tracking and job.ahead is not None:
-                outlook = tracking.tracker.forecast(job.ahead)
+                with _copying_warnings(summary.warnings if summary else []), threadpool_limits(1):
+                    outlook = tracking.tracker.forecast(job.ahead)
                 _write_forecast(outlook, job, folder)
                 if summary:
                     summary.outlook = outlook

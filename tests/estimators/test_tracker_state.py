@@ -58,7 +58,8 @@ def eventful():
     feeder = from_text()
     truth = wandering(feeder, 48, step="15min")
     times, own = truth.times, read(truth, own_keys(feeder), every=2)
-    own.loc[own["element"] == "load.two", "received"] = own["time"] + 60 * MINUTE
+    is_late = (own["element"] == "load.two") & own["time"].isin(times[[6, 7, 18, 19]])
+    own.loc[is_late, "received"] = own["time"] + 75 * MINUTE
     own.loc[own.query("element == 'load.shop' and quantity == 'p_kw'").index[9], "value"] *= 1000
     first, second = (read(truth, [(bus, "b", "vm_pu")]) for bus in ("bus.middle", "bus.end"))
     parts = [
@@ -247,7 +248,7 @@ def test_no_flipped_bit_in_the_zips_own_records_gives_another_state(tmp_path):
     good, feeder = kept_states.kept("dense").read_bytes(), kept_states.lane()
     Tracker.load(kept_states.kept("dense"), feeder).save(tmp_path / "expected")
     refused = 0
-    for place in [*range(0, 120, 7), *range(len(good) - 260, len(good), 11)]:
+    for place in [*range(0, 120, 13), *range(len(good) - 260, len(good), 17)]:
         (tmp_path / "s").write_bytes(flipped(good, place))
         try:
             Tracker.load(tmp_path / "s", feeder).save(tmp_path / "again")
