@@ -30,7 +30,7 @@ MISFIT_WARNING = "The estimate does not fit its own readings"
 MODEL_ERROR = "tap or model error"
 SUPPLY_LOST = "the voltmeters show no supply behind"
 _SHAPED = ("voltage_pu", "demand_kva", "vm_std_pu", "p_std_kw", "q_std_kvar", "vm_skewness")
-_ARRAYS = (*_SHAPED, "to_neutral_std_pu")
+_ARRAYS = (*_SHAPED, "to_neutral_std_pu", "flow_std")
 _BY_INJECTION = ("demand_kva", "p_std_kw", "q_std_kvar")
 _LEFT_OUT: Any = None  # the default of a field that is always an array once the record is made
 _CHUNK_ENTRIES = 500_000
@@ -78,6 +78,19 @@ def _as_times(times: Any) -> pd.DatetimeIndex:
     raise InputError("An Estimate's times must be a time or a list of times, as in the readings.")
 
 
+def _joined(parts: list["Estimate"], name: str) -> NDArray | None:
+    """Return an array field over all parts. Where one lacks it, it is unknown, or has no skew."""
+    arrays = [getattr(part, name) for part in parts]
+    shape = next((array.shape[1:] for array in arrays if array is not None), None)
+    if shape is None:
+        return None
+    filler = 0.0 if name == "vm_skewness" else np.nan
+    for k, part in enumerate(parts):
+        if arrays[k] is None:
+            arrays[k] = np.full((len(part.times), *shape), filler)
+    return np.concatenate(arrays)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """Estimated states at T times. A method without uncertainty leaves the deviations None.
@@ -94,6 +107,7 @@ class Estimate:
     `sensor_errors` is what had been learned of each sensor by the last time; `meters` shows it.
     `to_neutral_std_pu` is the part of `vm_ln_std_pu` for the K nodes of buses with a neutral.
     A forecast has the `vm_skewness` of `vm_ln_pu`: loads run far above their mean, not below it.
+    It also has `flow_std`, the deviations of p_kw and q_kvar in a time's B rows of `branches`.
     """
 
     feeder: Feeder
@@ -113,6 +127,7 @@ class Estimate:
     sensor_errors: pd.DataFrame | None = None
     to_neutral_std_pu: NDArray | None = None  # (T, K)
     vm_skewness: NDArray | None = None  # (T, N)
+    flow_std: NDArray | None = None  # (T, 2, B)
 
     def __post_init__(self) -> None:
         if not isinstance(self.feeder, Feeder):
@@ -175,11 +190,7 @@ class Estimate:
         if not parts:
             raise InputError("There is no Estimate to join.")
         first = parts[0]
-        arrays = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in _ARRAYS
-            if getattr(first, name) is not None
-        }
+        arrays: dict[str, Any] = {name: _joined(parts, name) for name in _ARRAYS}
         tables = [part.predictions for part in parts if len(part.predictions)]
         settings = [part.settings for part in parts if len(part.settings)]
         return cls(
@@ -288,7 +299,10 @@ class Estimate:
 
     @property
     def branches(self) -> pd.DataFrame:
-        """Columns time, element, phase, p_kw, q_kvar, i_a, loading_percent; at first terminals."""
+        """Columns time, element, phase, p_kw, q_kvar, i_a, loading_percent; at first terminals.
+
+        A forecast adds p_std_kw and q_std_kvar.
+        """
         feeder = self.feeder
         first = feeder.conductors[feeder.conductors["terminal"] == 0]
         node, branch = first["node"].to_numpy(), first["branch"].to_numpy()
@@ -303,12 +317,14 @@ class Estimate:
         names = np.array([each.name for each in feeder.branches], object)[branch]
         rating_a = np.array([each.rating_a or np.nan for each in feeder.branches])[branch]
         phases = self._power_phases(feeder.nodes["phase"].to_numpy()[node])
+        std = self.flow_std
         return self._table(
             {"element": names, "phase": phases},
             p_kw=kva.real,
             q_kvar=kva.imag,
             i_a=i_a,
             loading_percent=100 * i_a / rating_a,
+            **({} if std is None else {"p_std_kw": std[:, 0], "q_std_kvar": std[:, 1]}),
         )
 
     @property

@@ -112,6 +112,19 @@ def test_it_obeys_the_power_flow_and_leaves_the_tracker_alone(exact, tmp_path):
 
 
 @short
+def test_joined_to_the_past_it_keeps_its_probabilities():
+    case = simulate(from_text(), steps=24, share=1.0)
+    tracker = Tracker(case.feeder)
+    parts = [tracker.update(case.readings), tracker.forecast("1h")]
+    whole = Estimate.join(parts)
+    assert parts[1].vm_skewness.any()
+    apart = np.concatenate([part.violations(0.99, 1.0)["p_low"] for part in parts])
+    assert np.allclose(whole.violations(0.99, 1.0)["p_low"], apart, atol=1e-6)
+    flows = whole.branches
+    assert flows["p_std_kw"].notna().equals(flows["time"] > parts[0].times[-1])
+
+
+@short
 def test_on_four_wires_the_limits_and_the_skew_are_those_to_neutral():
     case = simulate(from_text(ROAD), steps=40, share=1.0)
     ahead = forecast_after(case.readings, 10, case.feeder)
