@@ -111,7 +111,7 @@ def _row(job: Job) -> dict[str, Any]:
         cause = str(error).partition("\n")[0]
         return {"status": "failed", "message": f"{type(error).__name__}: {cause}"}
     notes = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
-    return {"status": "done", **asdict(outcome), "message": " | ".join(notes)}
+    return {"status": "done", **asdict(outcome), "message": " | ".join(notes + outcome.doubts)}
 
 
 def _end_with_parent() -> None:

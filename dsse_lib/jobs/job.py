@@ -15,14 +15,14 @@ from threadpoolctl import threadpool_limits
 
 from dsse_lib.errors import InputError, check_choice
 from dsse_lib.estimators.meter_health import MeterTally
-from dsse_lib.estimators.registry import METHODS, estimate_in_chunks, takes_step
+from dsse_lib.estimators.registry import METHODS, estimate_in_chunks
 from dsse_lib.estimators.result import UNFIT, Estimate
 from dsse_lib.estimators.tracker import forecast
 from dsse_lib.estimators.violations import check_limits
 from dsse_lib.jobs.own_method import OwnMethod
 from dsse_lib.jobs.progress import progress
 from dsse_lib.jobs.table_file import TableFile
-from dsse_lib.jobs.tracking import OFF_GRID, Tracking
+from dsse_lib.jobs.tracking import Tracking
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.neutrals import neutrals_of
@@ -30,8 +30,9 @@ from dsse_lib.network.text_file import read_text
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.checks import check_readings
 from dsse_lib.readings.reader import read_with_account
-from dsse_lib.readings.time_grid import as_step, filled, on_grid, skew_note
+from dsse_lib.readings.time_grid import as_step, skew_note
 from dsse_lib.reporting.outcome import Outcome
+from dsse_lib.reporting.report.inputs import on_steps
 from dsse_lib.reporting.report.readings import FlagSummary
 from dsse_lib.reporting.report.summary import RunSummary
 from dsse_lib.writing.failures import NO_ROOM, explain
@@ -234,19 +235,6 @@ def _load(job: Job) -> tuple[Feeder, pd.DataFrame, Account]:
     return feeder, *read_with_account(sources, **job.reading)
 
 
-def _on_grid(
-    job: Job, readings: pd.DataFrame, account: Account
-) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
-    """Return the readings as a method meets them, and the times of its estimates."""
-    if job.step is not None:
-        count, readings = len(readings), on_grid(readings, as_step(job.step))
-        account.add("--step", "skipped", count - len(readings), OFF_GRID)
-    times = pd.DatetimeIndex(readings["time"]).unique().sort_values()
-    if job.step is not None and takes_step(job.method):
-        times = filled(times, as_step(job.step))
-    return readings, times
-
-
 def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None, Tracking | None]:
     feeder, readings, account = _load(job)
     tracking = None
@@ -257,11 +245,11 @@ def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None, T
     )
     if tracking:
         readings, times = tracking.receive(readings, account, job.checks)
+        if job.step is None and len(times) and (note := skew_note(readings)):
+            advice = " A state keeps its step, so that takes a new one." * (job.state is not None)
+            account.add("time stamps", "warning", len(readings), note + advice)
     else:
-        readings, times = _on_grid(job, readings, account)
-    if job.step is None and len(times) and (note := skew_note(readings)):
-        advice = " A state keeps its step, so that takes a new one." * (job.state is not None)
-        account.add("time stamps", "warning", len(readings), note + advice)
+        readings, times = on_steps(readings, job.step, job.method, account, "--step")
     for line in [*(f"{feeder.name}: {note}" for note in feeder.notes), *account.cautions()]:
         warnings.warn(line, stacklevel=3)
     if tracking:

@@ -17,10 +17,10 @@ from dsse_lib.estimators.tracker.streaming import Piece, Tracker, contradiction,
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.table import stacked
+from dsse_lib.readings.time_grid import OFF_GRID
 from dsse_lib.writing.failures import explain
 from dsse_lib.writing.one_file import replacing
 
-OFF_GRID = "another reading of the same sensor is nearer to that time of the grid"
 _LOG = logging.getLogger(__name__)
 
 

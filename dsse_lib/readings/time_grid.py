@@ -10,6 +10,7 @@ from dsse_lib.readings.clock import SAME_TICK, usual_step_min
 from dsse_lib.readings.table import SETTINGS, sensor_columns
 
 StepLike = str | timedelta | np.timedelta64
+OFF_GRID = "another reading of the same sensor is nearer to that time of the grid"
 _LONGEST_FILL = pd.Timedelta(days=1)
 _MOST_FILLED = 100  # grid times for each time that has readings
 _STAMPS_PER_STEP = 1.5

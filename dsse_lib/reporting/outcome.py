@@ -47,13 +47,17 @@ class Outcome:
         if high.max() > self.highest_pu:
             self.highest_pu, self.highest_bus = float(high.max()), str(buses[high.argmax()])
 
-    def __str__(self) -> str:
-        # A voltmeter that is always off has no flags, so their count alone would reassure.
+    @property
+    def doubts(self) -> list[str]:
+        """What the counts hide: a voltmeter that is always off has no flags."""
         faulty = self._meters.findings().query("is_sure == True")["element"]
-        lasting = f" A lasting error is likely at {name_some(faulty, 5)}." * (len(faulty) > 0)
-        return (
+        lasting = f"A lasting error is likely at {name_some(faulty, 5)}." * (len(faulty) > 0)
+        return [text for text in (lasting, self._meters.level().doubt()) if text]
+
+    def __str__(self) -> str:
+        figures = (
             f"Voltages run from {self.lowest_pu:.3f} p.u. (bus {self.lowest_bus}) to "
             f"{self.highest_pu:.3f} p.u. (bus {self.highest_bus}); "
             f"{self.flagged:,} of {self.readings:,} readings were flagged."
-            f"{lasting} {self._meters.level().doubt()}"
-        ).rstrip()
+        )
+        return " ".join([figures, *self.doubts])

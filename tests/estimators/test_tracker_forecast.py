@@ -18,7 +18,9 @@ HOURS = 24 * 8
 def hourly(factors, keys):
     """Return the truth of the chain with (T, 4) times its loads, and readings of all sensors."""
     feeder = chain()
-    times = pd.date_range("2024-03-07", periods=len(factors), freq="h")  # the last days are weekdays
+    times = pd.date_range(
+        "2024-03-07", periods=len(factors), freq="h"
+    )  # it ends on weekdays
     truth = Estimate(feeder, times, demand_kva=feeder.nominal_kva * factors)
     return truth, read_meters(truth, Schedule(keys, np.ones((len(times), len(keys)), bool)), 0, 0.3)
 
@@ -59,7 +61,7 @@ def test_it_has_the_daily_shape_spread_and_skew_of_the_loads(exact):
         true = many.vm_pu[:, -1].std(), loads.real[:, -1].std(), loads.real.sum(axis=1).std()
         head_kw = ahead.branches["p_std_kw"].to_numpy().reshape(24, -1)[hour, 0]
         stated = ahead.vm_std_pu[hour, -1], ahead.p_std_kw[hour].mean(), head_kw
-        assert (0.65 < np.divide(stated, true)).all() and (np.divide(stated, true) < 1.6).all()
+        assert (np.divide(stated, true) > 0.65).all() and (np.divide(stated, true) < 1.6).all()
     assert ahead.vm_skewness[19, -1] < -0.3
     low_pu = ahead.vm_pu[19, -1] - 3 * ahead.vm_std_pu[19, -1]
     assert ahead.violations(low_pu, 1.5)["p_low"].to_numpy().reshape(24, -1)[19, -1] > 0.004
@@ -184,5 +186,5 @@ def test_too_few_readings_get_a_warning_and_none_or_a_bad_length_an_error():
     with pytest.warns(UserWarning, match="less than a day of readings"):
         tracker.forecast("5min")
     for ahead in (4, "4", "-1h", "0min", "soon", "15D", None):
-        with pytest.raises(InputError, match="ahead cannot be .* as 4h or 1D"):
+        with pytest.raises(InputError, match=r"ahead cannot be .* as 4h or 1D"):
             tracker.forecast(ahead)

@@ -260,6 +260,7 @@ def test_a_lone_voltmeter_is_said_to_carry_the_level(street, voltmeters):
     assert actions.visits(run)["at"].tolist() == [lone]
     outcome.add(result)
     assert f"rests on one meter, {lone}" in str(outcome)
+    assert any(f"rests on one meter, {lone}" in text for text in outcome.doubts)
 
 
 def test_two_voltmeters_that_disagree_are_both_visited(street):

@@ -9,7 +9,7 @@ from dsse_lib.errors import InputError, check_choice
 from dsse_lib.estimators.registry import METHODS, takes_step
 from dsse_lib.estimators.tracker.forecast import check_ahead
 from dsse_lib.readings.account import Account
-from dsse_lib.readings.time_grid import as_step, filled, on_grid, skew_note
+from dsse_lib.readings.time_grid import OFF_GRID, as_step, filled, on_grid, skew_note
 from dsse_lib.resources import DATA_DIR
 
 _EXAMPLE = ("feeder.dss", "export.csv", "meters.csv")
@@ -50,14 +50,13 @@ def find_files(
 
 
 def on_steps(
-    readings: pd.DataFrame, step: str, method: str, account: Account
+    readings: pd.DataFrame, step: str | None, method: object, account: Account, name: str = "step"
 ) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
     """Return the readings on the grid of `step`, if any, and the times that will be estimated."""
     count = len(readings)
     if step:
         readings = on_grid(readings, as_step(step))
-        nearer = "another reading of the same sensor is nearer to that time of the grid"
-        account.add("step", "skipped", count - len(readings), nearer)
+        account.add(name, "skipped", count - len(readings), OFF_GRID)
     elif note := skew_note(readings):
         account.add("time stamps", "warning", count, note)
     times = pd.DatetimeIndex(readings["time"]).unique().sort_values()
