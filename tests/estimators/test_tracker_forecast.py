@@ -18,9 +18,7 @@ HOURS = 24 * 8
 def hourly(factors, keys):
     """Return the truth of the chain with (T, 4) times its loads, and readings of all sensors."""
     feeder = chain()
-    times = pd.date_range(
-        "2024-03-07", periods=len(factors), freq="h"
-    )  # it ends on weekdays
+    times = pd.date_range("2024-03-07", periods=len(factors), freq="h")  # it ends on weekdays
     truth = Estimate(feeder, times, demand_kva=feeder.nominal_kva * factors)
     return truth, read_meters(truth, Schedule(keys, np.ones((len(times), len(keys)), bool)), 0, 0.3)
 
