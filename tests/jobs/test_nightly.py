@@ -202,6 +202,8 @@ def test_a_second_run_waits_for_the_first_and_goes_on_from_it(here, monkeypatch,
         files = (here / f"{name}.csv",)
         job.run_job(job.Job("street.dss", files, here / name, outputs=TABLES[:1], state=here / "s"))
 
+    feeder = dsse_lib.load_feeder("street.dss")  # other tests import OpenDSS before dsse can
+    monkeypatch.setattr(job, "load_feeder", lambda *_: feeder)
     monkeypatch.setattr(job, "_load", load_once_the_other_waits)
     monkeypatch.setattr(one_file._LOG, "filters", [lambda _: waiting.set()])
     with caplog.at_level(logging.INFO, "dsse_lib"), ThreadPoolExecutor(2) as pool:

@@ -1,7 +1,10 @@
 """A private OpenDSS engine, kept apart from whatever the caller does with OpenDSS."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from threading import RLock
 from typing import Any
 
@@ -25,11 +28,29 @@ _FLAGS = {
 _FLAGS_IN_USE = RLock()
 
 
+def imported_opendss() -> Any:
+    """Return OpenDSSDirect, loaded so that any thread can use it.
+
+    Its Pascal runtime keeps the address of the environment, and reads there when a new thread
+    first calls it. The C library may have moved that array by then, so it gets one that stays.
+    """
+    with _FLAGS_IN_USE:
+        if sys.platform == "linux" and "dss_python_backend" not in sys.modules:
+            libc, entries = ctypes.CDLL(None), ctypes.POINTER(ctypes.c_void_p)
+            libc.calloc.restype, environ = entries, ctypes.c_void_p.in_dll(libc, "environ")
+            old = ctypes.cast(environ.value or 0, entries)
+            length = next(k for k in count() if not old or not old[k])
+            lasting = libc.calloc(length + 1, size := ctypes.sizeof(ctypes.c_void_p))
+            environ.value = ctypes.memmove(lasting, old, length * size)
+        import opendssdirect
+
+    return opendssdirect
+
+
 @contextmanager
 def own_settings() -> Iterator[None]:
     """Give the library's process-wide settings our values, and the caller's back afterwards."""
-    import opendssdirect
-
+    opendssdirect = imported_opendss()
     # Its C functions, since the wrappers would raise and clear a caller's pending error.
     library, errors = opendssdirect.dss_lib, opendssdirect.Error
 
@@ -51,9 +72,7 @@ def own_settings() -> Iterator[None]:
 @own_settings()
 def new_engine() -> Any:
     """Return an engine with no circuit. Use it inside `own_settings`."""
-    import opendssdirect
-
-    engine = opendssdirect.NewContext()
+    engine = imported_opendss().NewContext()
     engine.Basic.AdvancedTypes(False)
     engine.Text.Command("set defaultbasefrequency=60")  # the environment may have said otherwise
     return engine
