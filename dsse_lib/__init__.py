@@ -5,11 +5,14 @@ from typing import Any
 
 # Resolved on first use, so that `dsse --help` imports no numerical library.
 _HOMES = {
+    "Calibration": "calibration.calibrate",
     "ConvergenceError": "errors",
     "Estimate": "estimators.result",
     "Feeder": "network.feeder",
     "InputError": "errors",
     "Tracker": "estimators.tracker",
+    "apply_corrections": "calibration.table",
+    "calibrate": "calibration.calibrate",
     "compare": "simulation.scoring",
     "estimate": "estimators.registry",
     "load_feeder": "network.loading",

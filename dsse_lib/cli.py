@@ -11,6 +11,7 @@ from typing import Annotated, TextIO
 
 import typer
 
+from dsse_lib.commands.calibrate import calibrate
 from dsse_lib.commands.estimate import estimate
 from dsse_lib.commands.example import example
 from dsse_lib.commands.fleet import fleet
@@ -29,7 +30,7 @@ app = typer.Typer(
 )
 app.command(cls=RunCommand)(run)
 app.command(context_settings={"ignore_unknown_options": True})(lab)
-for _command in (estimate, readings, fleet, example):
+for _command in (estimate, calibrate, readings, fleet, example):
     app.command()(_command)
 
 

@@ -20,6 +20,12 @@ _KINDS = {
     type(None): "None",
 }
 
+FeederFile = Annotated[
+    str,
+    typer.Argument(
+        metavar="FEEDER", help="An OpenDSS master file, pandapower JSON or a bundled name."
+    ),
+]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
 Method = Annotated[
     str,
@@ -100,10 +106,10 @@ def job_fields(
     }
 
 
-def state_path(text: str | None) -> Path | None:
-    """Return --state as a path. An empty one is most likely a script's unset variable."""
+def path_of(flag: str, text: str | None) -> Path | None:
+    """Return an option as a path. An empty one is most likely a script's unset variable."""
     if text is not None and not text.strip():
-        raise InputError("--state is empty. Give a path, or leave the option out.")
+        raise InputError(f"{flag} is empty. Give a path, or leave the option out.")
     return None if text is None else Path(os.path.expanduser(text))
 
 
@@ -137,12 +143,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 @with_reading_options
 def estimate(
-    feeder: Annotated[
-        str,
-        typer.Argument(
-            metavar="FEEDER", help="An OpenDSS master file, pandapower JSON or a bundled name."
-        ),
-    ],
+    feeder: FeederFile,
     out: Out,
     readings: Annotated[
         list[Path] | None,
@@ -168,6 +169,14 @@ def estimate(
             help="Go on from this file if it exists, and leave the tracker's new state in it.",
         ),
     ] = None,
+    corrections: Annotated[
+        str | None,
+        typer.Option(
+            "--corrections",
+            metavar="FILE",
+            help="Correct the model and the readings by this table from `dsse calibrate`.",
+        ),
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -176,5 +185,6 @@ def estimate(
 
     fields = job_fields(method, format, outputs, limits, settings, no_checks)
     fields |= {"reading": reading, "step": step, "three_phase": three_phase}
-    fields |= {"ahead": ahead, "state": state_path(state)}
+    fields |= {"ahead": ahead, "state": path_of("--state", state)}
+    fields["corrections"] = path_of("--corrections", corrections)
     run_job(Job(feeder, tuple(readings or ()), out, **fields))

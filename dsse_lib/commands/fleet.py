@@ -52,7 +52,7 @@ def fleet(
 
     fields = shared.job_fields(method, format, outputs, limits, settings, no_checks)
     fields |= {"reading": reading, "step": step, "three_phase": three_phase}
-    fields |= {"ahead": ahead, "state": shared.state_path(state)}
+    fields |= {"ahead": ahead, "state": shared.path_of("--state", state)}
     members = read_fleet(listing, Job("", (), out, **fields))
     table = run_fleet(members, out, jobs=jobs, scheduler=scheduler)
     if (table["status"] == "failed").any():

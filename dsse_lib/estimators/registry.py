@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_lib.calibration.table import Corrections, corrected_by
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder, check_feeder
@@ -136,6 +137,8 @@ def estimate(
     feeder: Feeder,
     readings: pd.DataFrame,
     method: Method = "tracker",
+    *,
+    corrections: Corrections | None = None,
     **options: Any,
 ) -> Estimate:
     """Estimate the feeder's state at each distinct reading time. `options` go to the method.
@@ -144,11 +147,18 @@ def estimate(
     Estimate, or a list or generator of consecutive ones.
 
     Every method takes `step`, as "15min": it moves each reading to the nearest time of that grid.
-    A function that has a parameter `step` is handed it instead.
+    A function that has a parameter `step`, or `corrections`, is handed that instead.
+
+    `corrections` is the table of `calibrate`, or its path. The estimate is then that of the
+    corrected feeder and readings, and its intervals allow for a gain that the voltmeters share.
 
     What looks like a wrong unit or sign gives a warning, and is used as given. A reading of an
     unknown element raises an InputError, as do two different ones of one sensor and time.
     """
-    check_feeder(feeder)
-    table = checked_with_warnings(feeder, readings)
-    return Estimate.join(estimate_in_chunks(feeder, table, method, **options))
+    if callable(method) and "corrections" in inspect.signature(method).parameters:
+        options |= {} if corrections is None else {"corrections": corrections}
+        corrections = None
+    corrected = corrected_by(feeder, corrections)
+    table = checked_with_warnings(corrected.feeder, corrected.readings(readings))
+    chunks = estimate_in_chunks(corrected.feeder, table, method, **options)
+    return corrected.widened(Estimate.join(chunks))

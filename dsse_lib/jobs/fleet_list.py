@@ -18,7 +18,7 @@ from dsse_lib.readings.options import ReadOptions
 
 TABLE_NAME = "fleet.csv"
 _OPTIONS = tuple(field.name for field in fields(ReadOptions))
-_COLUMNS = ("name", "feeder", "readings", "three_phase", *_OPTIONS)
+_COLUMNS = ("name", "feeder", "readings", "three_phase", "corrections", *_OPTIONS)
 _FOLDER_NAME = re.compile(r'[^\x00-\x1f<>:"/\\|?*.][^\x00-\x1f<>:"/\\|?*]{0,99}(?<!\.)')
 
 
@@ -106,6 +106,7 @@ def _job(row: dict[str, str], folder: Path, out: Path, common: Job) -> tuple[str
         out=out / name,
         state=common.state and common.state.absolute() / f"{name}.state",
         reading=reading,
+        corrections=folder / _path(row["corrections"]) if "corrections" in row else None,
     )
 
 

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from dsse_lib.calibration.corrections import Corrected
+from dsse_lib.calibration.table import corrected_by
 from dsse_lib.errors import InputError, check_choice
 from dsse_lib.estimators.meter_health import MeterTally
 from dsse_lib.estimators.registry import METHODS, estimate_in_chunks
@@ -56,6 +58,7 @@ class Job:
 
     With no `readings`, the feeder is a pandapower JSON file and its own measurements are read.
     `state` is the file that the tracker goes on from, and `ahead` how far it forecasts.
+    `corrections` is a table that applies to the feeder and the readings.
     """
 
     feeder: str
@@ -72,6 +75,7 @@ class Job:
     three_phase: bool | None = None
     state: Path | None = None
     ahead: str | None = None
+    corrections: Path | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, OwnMethod):
@@ -99,7 +103,7 @@ class Job:
     @property
     def inputs(self) -> list[str]:
         """The paths of the files that the job was given."""
-        tables = (self.reading[name] for name in PATH_OPTIONS if self.reading.get(name))
+        tables = filter(None, (*map(self.reading.get, PATH_OPTIONS), self.corrections))
         return [os.path.expanduser(str(path)) for path in (self.feeder, *self.readings, *tables)]
 
     @property
@@ -154,10 +158,11 @@ def _write_results(job: Job, at_the_end: ExitStack) -> tuple[Outcome, list[str]]
     names, stale = [job.file_name(output) for output in job.outputs], list[str]()
     try:
         with staged(job.out, names, job.inputs, stale) as folder:
-            outcome, summary, tracking = _write_tables(job, folder)
+            corrected = corrected_by(feeder_of(job.feeder, job.three_phase), job.corrections)
+            outcome, summary, tracking = _write_tables(job, corrected, folder)
             if tracking and job.ahead is not None:
                 with _copying_warnings(summary.warnings if summary else []), threadpool_limits(1):
-                    outlook = tracking.tracker.forecast(job.ahead)
+                    outlook = corrected.widened(tracking.tracker.forecast(job.ahead))
                 _write_forecast(outlook, job, folder)
                 if summary:
                     summary.outlook = outlook
@@ -218,26 +223,37 @@ def holds_a_net(feeder: str) -> bool:
     )
 
 
-def _load(job: Job) -> tuple[Feeder, pd.DataFrame, Account]:
-    feeder = load_feeder(job.feeder, job.three_phase)
-    if job.three_phase == feeder.balanced:
+def feeder_of(model: str, three_phase: bool | None) -> Feeder:
+    """Load a command's feeder, and say if --three-phase or --balanced has no effect on it."""
+    feeder = load_feeder(model, three_phase)
+    if three_phase == feeder.balanced:
         warnings.warn(
-            f"--{'three-phase' if job.three_phase else 'balanced'} concerns pandapower nets "
-            f"alone, so {job.feeder} is read as its file has it.",
+            f"--{'three-phase' if three_phase else 'balanced'} concerns pandapower nets "
+            f"alone, so {model} is read as its file has it.",
             stacklevel=4,
         )
+    return feeder
+
+
+def _load(job: Job, corrected: Corrected) -> tuple[pd.DataFrame, Account]:
     if not job.readings and not holds_a_net(job.feeder):
         raise InputError(
             f"No meter file is given for {job.feeder}. Name one or more after the feeder; only a "
             "pandapower JSON file brings its own measurements."
         )
     sources = job.readings or Path(job.feeder).expanduser()
-    return feeder, *read_with_account(sources, **job.reading)
+    readings, account = read_with_account(sources, **job.reading)
+    if job.corrections is not None:
+        count, readings = len(corrected.values), corrected.readings(readings)
+        account.add(job.corrections.name, "assumed", count, "the corrections in this table")
+    return readings, account
 
 
-def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None, Tracking | None]:
-    feeder, readings, account = _load(job)
-    tracking = None
+def _write_tables(
+    job: Job, corrected: Corrected, folder: Path
+) -> tuple[Outcome, RunSummary | None, Tracking | None]:
+    feeder, tracking = corrected.feeder, None
+    readings, account = _load(job, corrected)
     if job.state is not None or job.ahead is not None:
         tracking = Tracking(feeder, job.state, job.method_options)
     readings, account = check_readings(
@@ -276,7 +292,7 @@ def _write_tables(job: Job, folder: Path) -> tuple[Outcome, RunSummary | None, T
         stack.enter_context(_copying_warnings(summary.warnings if summary else []))
         chunks = tracking.chunks() if tracking else _chunks(job, feeder, readings, times)
         stack.enter_context(threadpool_limits(1))  # more threads would change the rounding
-        for chunk in chunks:
+        for chunk in map(corrected.widened, chunks):
             tables = {name: getattr(chunk, name) for name in files if name != "meters"}
             if "flagged" in tables and "side" in readings:  # whether or not this chunk has a side
                 tables["flagged"] = tables["flagged"].assign(side=lambda t: t.get("side", ""))

@@ -18,7 +18,7 @@ from dsse_lib.errors import InputError
 GROUND = -1
 FOR_GOOD = "for good"  # in place of a switch's name: nothing closes this gap
 _ROUNDING = 1e-14  # of the largest entry: what an elimination leaves of an exact zero
-_TAP_NUDGE = 1e-5
+_NUDGE = 1e-5
 
 
 class Gap(NamedTuple):
@@ -110,6 +110,8 @@ class Branch:
     fixed_taps: tuple[float, ...] = ()  # by terminal, but for `tap_terminal`; by default 1
     tap_curve: TapCurve | None = None
     control: CapacitorControl | None = None  # of a switched capacitor
+    line_code: str = ""  # a line's type of cable or geometry, in lower case
+    is_switch: bool = False  # by the model's own word
 
     def __post_init__(self) -> None:
         # Where `closed` was given and the gaps say otherwise, it has the last word.
@@ -228,14 +230,38 @@ class Branch:
         taps = tuple(tap if k == terminal else self.tap_of(k) for k in range(len(self.nodes)))
         return replace(self, fixed_taps=taps, admittance_s=admittance_s)
 
+    @property
+    def _series_admittance_s(self) -> NDArray:
+        if self.has_windings:
+            fixed = self.untapped_admittance_s
+            return self.admittance_s if fixed is None else self.admittance_s - fixed
+        width = self.nodes.shape[1]
+        return np.kron([[-1, 1], [1, -1]], self.admittance_s[:width, width:])
+
+    def with_impedance(self, factor: float) -> "Branch":
+        """Return a line or transformer with its series impedance times `factor`."""
+        change_s, curve = self._series_admittance_s * (1 / factor - 1), self.tap_curve
+        if curve:
+            fixed = 0 if self.untapped_admittance_s is None else self.untapped_admittance_s
+            curve = TapCurve(curve.ratios, (curve.admittances_s - fixed) / factor + fixed)
+        return replace(self, admittance_s=self.admittance_s + change_s, tap_curve=curve)
+
     def admittance_derivative_s(self, quantity: str) -> NDArray:
-        """Return the primitive admittance's derivative in the "tap", or its rise once "closed"."""
+        """Return the primitive admittance's derivative in the "tap", or its rise once "closed".
+
+        The derivative in the "impedance" is in the logarithm of its factor.
+        """
+        if quantity == "impedance" and self.gaps:
+            up, down = (self.with_impedance(np.exp(nudge)) for nudge in (_NUDGE, -_NUDGE))
+            return (up.present_admittance_s - down.present_admittance_s) / (2 * _NUDGE)
+        if quantity == "impedance":
+            return -self._series_admittance_s
         if quantity == "closed":
             change = self._switched_admittance_s - self.present_admittance_s
             return -change if self.closed else change
         if self.gaps or self.tap_curve:
-            up, down = (self.with_tap(self.tap + nudge) for nudge in (_TAP_NUDGE, -_TAP_NUDGE))
-            return (up.present_admittance_s - down.present_admittance_s) / (2 * _TAP_NUDGE)
+            up, down = (self.with_tap(self.tap + nudge) for nudge in (_NUDGE, -_NUDGE))
+            return (up.present_admittance_s - down.present_admittance_s) / (2 * _NUDGE)
         tapped = np.zeros(self.nodes.shape)
         tapped[self.tap_terminal] = -1 / self.tap
         fixed = 0 if self.untapped_admittance_s is None else self.untapped_admittance_s

@@ -68,6 +68,12 @@ class Sensitivity:
         """Return the gradients (2L, k) of k weighted sums (2N, k) of the rows of `apply_parts`."""
         return self._push.T @ self._factors.solve(weights, trans="T")
 
+    def adjoint_currents(self, by_voltage: NDArray) -> NDArray:
+        """Return A (k, N): currents i fed into the nodes move `Re(by_voltage @ v)` by `Re(A @ i)`."""
+        weights = np.ascontiguousarray(np.conj(by_voltage), complex).view(float)
+        parts = np.ascontiguousarray(self._factors.solve(weights.T, trans="T").T)
+        return np.conj(parts.view(complex)) @ solver_of(self.feeder).node_drive
+
     def matrix(self) -> NDArray:
         """Return the dense complex Jacobian (N, 2L)."""
         return self.apply(np.eye(self._push.shape[1]))

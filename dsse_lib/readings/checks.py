@@ -31,12 +31,14 @@ def check_readings(
     *,
     strict: bool = True,
     continuing: bool = False,
+    signs: bool = True,
 ) -> tuple[pd.DataFrame, Account]:
     """Return the readings that the feeder can use, and the account continued.
 
     Readings of unknown elements are skipped and listed. A phase that an element lacks raises an
     InputError; so does a wrong unit, sign or kind of voltage, which only warns if not `strict`.
-    Readings that are `continuing` earlier ones may be few, and then only warn as well.
+    Readings that are `continuing` earlier ones may be few, and then only warn as well. So does
+    a reversed generator or flow without `signs`, for a caller that looks for those.
     """
     account = account or Account()
     files = list(dict.fromkeys(e.source for e in account.entries if e.kind == "read"))
@@ -49,7 +51,9 @@ def check_readings(
         if "side" in readings:  # only the feeder shows that two sides are one
             find_duplicates(table, marks_of(table))
         for mistake, detail in _mistakes_in(feeder, table):
-            if mistake.stops and strict and not (continuing and _may_be_chance(mistake)):
+            is_let_be = not signs and mistake.kind in ("generator's sign", "flow's sign")
+            is_let_be |= continuing and _may_be_chance(mistake)
+            if mistake.stops and strict and not is_let_be:
                 message = f"{detail} If the readings are right, give --no-checks."
                 raise InputError(message, element=mistake.meters["element"][0])
             account.add(source, "warning", mistake.meters["count"].sum(), detail)

@@ -144,10 +144,10 @@ class Sensors:
             by_power = by_power + sparse.hstack([by_kva.real, -by_kva.imag])
         return by_voltage.tocsr(), by_power.tocsr()
 
-    def of_currents(self, voltage_pu: NDArray, demand_kva: NDArray, change: NDArray) -> NDArray:
-        """Return how readings (M, k) move with k changes in the conductors' currents alone."""
-        of_conductors = self._phasors[:, self._phasors.shape[1] - len(change) :]
-        return (self._by_phasor(voltage_pu, demand_kva) @ (of_conductors @ change)).real
+    def by_currents(self, voltage_pu: NDArray, demand_kva: NDArray) -> sparse.csr_array:
+        """Return C (M, conductors) with `dh = Re(C @ di)` if those currents alone change."""
+        first = len(self.feeder.nodes) + len(self.feeder.injections)
+        return self._by_phasor(voltage_pu, demand_kva) @ self._phasors[:, first:]
 
     def _by_phasor(self, voltage_pu: NDArray, demand_kva: NDArray) -> sparse.csr_array:
         sized, angled, voltage, current = self._split_phasors(voltage_pu, demand_kva)

@@ -114,7 +114,7 @@ class Jacobian(Shared):
         self._by_parts = _on_parts(by_voltage)
         self.by_power: sparse.csr_array = (by_power @ layout.to_legs).tocsr()
         self.by_supply = self._by_parts @ self._of_supply
-        self.by_supply[:, layout.settings] += sensors.of_currents(*state, self._currents)
+        self.by_supply[:, layout.settings] += (sensors.by_currents(*state) @ self._currents).real
         # What a flow says of the level of the voltage is mostly the model's error.
         is_level = [True] * layout.source.stop + [q == "tap" for _, q in layout.setting_names]
         self.by_supply[np.ix_(~sensors.is_voltage & ~sensors.is_angle, is_level)] = 0

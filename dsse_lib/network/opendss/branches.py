@@ -46,7 +46,8 @@ def read_branches(
         for name in each(engine, kind):
             nodes = node_of[element.NodeRef()].reshape(element.NumTerminals(), -1)
             rating_a = element.NormalAmps() or np.nan
-            branches[name] = Branch(name, nodes, primitive_admittance(engine), rating_a)
+            of_line = _line_fields(engine) if kind == "line" else {}
+            branches[name] = Branch(name, nodes, primitive_admittance(engine), rating_a, **of_line)
     rated_v = with_windings(engine, branches)
     add_capacitor_controls(engine, branches)
     wires: dict[str, NDArray] = {}
@@ -58,6 +59,11 @@ def read_branches(
         every_wire = (Gap(*place) for place in np.ndindex(branch.nodes.shape))
         branches[name] = branch.filed_with(gaps.get(name) or every_wire)
     return [branches[name] for name in [*gaps, *disabled] if name in branches], rated_v, wires
+
+
+def _line_fields(engine: Any) -> dict[str, Any]:
+    code, geometry, switch = map(engine.Properties.Value, ("linecode", "geometry", "switch"))
+    return {"line_code": (code or geometry).lower(), "is_switch": switch.lower() in ("yes", "true")}
 
 
 def present_gaps(engine: Any, name: str) -> list[Gap]:

@@ -131,6 +131,8 @@ class Converter:
             branch = Branch(name, self._nodes(*buses), siemens, _rating_a(table, row))
             if is_wound:
                 branch = self._with_tap(branch, table, row, tried.get(index))
+            elif isinstance(code := row.get("std_type"), str):
+                branch = replace(branch, line_code=code.strip().lower())
             gaps = set() if row["in_service"] else set(branch.gaps_at())
             for switch in self._open_switches[table, index]:
                 gaps |= branch.gaps_at(switch.terminals, switch.name)
@@ -168,9 +170,8 @@ class Converter:
                 ohm = switch.z_ohm * (r_to_x + 1j) / np.hypot(r_to_x, 1)
             siemens = np.kron(_SERIES, np.eye(self.width)) * 3 / self.width / complex(ohm)
             name, buses = self.names.of["switch", switch.Index], (switch.bus, switch.element)
-            branch = Branch(
-                name, self._nodes(*buses), siemens, 1000 * switch.in_ka, bool(switch.closed)
-            )
+            nodes, rating_a = self._nodes(*buses), 1000 * switch.in_ka
+            branch = Branch(name, nodes, siemens, rating_a, bool(switch.closed), is_switch=True)
             if not self.usable.issuperset(buses):
                 branch = branch.with_gaps(branch.gaps_at(switch=FOR_GOOD))
             yield branch

@@ -75,8 +75,11 @@ _TABLE = _HTML.from_string(
 class Blocks:
     """Displays sentences, tables and figures, and also saves the last two if given `results`."""
 
-    def __init__(self, results: Results | None = None) -> None:
-        self._results = results
+    def __init__(self, results: Results | None = None, show: Callable[..., Any] = display) -> None:
+        self._results, self._show = results, partial(show, raw=True)
+
+    def _display(self, markup: str, text: str) -> None:
+        self._show({"text/html": markup.replace(" %", "\xa0%"), "text/plain": text})
 
     def show(self, name: str, part: Figure | pd.DataFrame | str | None) -> None:
         """Display a part under the name of its file. None and "" display nothing."""
@@ -85,20 +88,20 @@ class Blocks:
         elif isinstance(part, pd.DataFrame):
             self._table(name, part)
         elif part:
-            _display(_NOTE.render(text=part), part)
+            self._display(_NOTE.render(text=part), part)
 
     def cautions(self, lines: list[str], *, grave: str = "") -> None:
         """Display each line in a box, after the `grave` one in a louder box."""
         boxes = [("Warning", "alarm", grave), *(("Note", "caution", line) for line in lines)]
         for title, tone, line in boxes:
             if line:
-                _display(_BOX.render(title=title, tone=tone, text=line), line)
+                self._display(_BOX.render(title=title, tone=tone, text=line), line)
 
     def points(self, name: str, points: Sequence[tuple[str, str, str]]) -> None:
         """Display each title, tone and text in a marked box."""
         self._save(name, pd.DataFrame(points, columns=["what", "tone", "text"]))
         boxes = (_BOX.render(title=a, tone=b, text=c, marked=True) for a, b, c in points)
-        _display("".join(boxes), "\n".join(f"{title}. {text}" for title, _, text in points))
+        self._display("".join(boxes), "\n".join(f"{title}. {text}" for title, _, text in points))
 
     def listing(
         self, name: str, part: pd.DataFrame | str | None, title: str, key: str = ""
@@ -113,7 +116,7 @@ class Blocks:
         """Display the columns what, value and where as cards, marked if `alarming`."""
         self._save(name, figures.replace("\n", " ", regex=True))
         text = "\n".join(f"{row.what}: {row.value}" for row in figures.itertuples())
-        _display(_CARDS.render(rows=figures.itertuples()), text)
+        self._display(_CARDS.render(rows=figures.itertuples()), text)
 
     def _figure(self, name: str, figure: Figure) -> None:
         png = BytesIO()
@@ -126,7 +129,7 @@ class Blocks:
         titles = filter(None, (ax.get_title("left") for ax in figure.axes))
         alt = "; ".join([name.replace("_", " ").capitalize(), *titles]).replace(r"\$", "$")
         bundle = {"image/png": png.getvalue(), "text/plain": f"<Figure: {name}>"}
-        display(bundle, raw=True, metadata={"image/png": {"alt": alt}})
+        self._show(bundle, metadata={"image/png": {"alt": alt}})
 
     def _table(self, name: str, table: pd.DataFrame, title: str = "", key: str = "") -> None:
         self._save(name, table)
@@ -137,7 +140,7 @@ class Blocks:
         markup = _TABLE.render(
             names=list(table), kinds=kinds, rows=rows, shown=shown, title=title, key=key
         )
-        _display(markup, cells.to_string(index=False))
+        self._display(markup, cells.to_string(index=False))
 
     def _save(self, name: str, table: pd.DataFrame) -> None:
         if self._results:
@@ -168,7 +171,3 @@ def _as_text(column: pd.Series, judged: tuple[int, Limits] | None) -> list[str]:
         digits = 4 if name in ("last value", "expected") else 3  # 229.4 V against 231.0 V
         written = partial(np.format_float_positional, precision=digits, fractional=False, trim="-")
     return ["" if pd.isna(value) else written(value) for value in column]
-
-
-def _display(markup: str, text: str) -> None:
-    display({"text/html": markup.replace(" %", "\xa0%"), "text/plain": text}, raw=True)

@@ -24,6 +24,11 @@ def render_report(run: RunSummary) -> str:
     """Return the page: the notebook's text and outputs, less its cells tagged `notebook-only`."""
     left_out = ["notebook-only"] + ["outlook"] * (run.ahead is None)
     cells = [c for c in _executed(run).cells if not any(tagged(c, tag) for tag in left_out)]
+    return as_page(cells, run.feeder.name, "State estimate")
+
+
+def as_page(cells: list[NotebookNode], name: str, subject: str) -> str:
+    """Return the text and the outputs of cells as a page on the feeder with this name."""
     headings = {
         k: heading[1]
         for k, cell in enumerate(cells)
@@ -32,7 +37,11 @@ def render_report(run: RunSummary) -> str:
     environment = Environment(loader=FileSystemLoader(Path(__file__).parent), autoescape=True)
     environment.filters["markdown"] = markdown_to_html
     return environment.get_template("page.html.j2").render(
-        name=run.feeder.name, cells=cells, headings=headings, version=version("dsse-compendium")
+        name=name,
+        subject=subject,
+        cells=cells,
+        headings=headings,
+        version=version("dsse-compendium"),
     )
 
 

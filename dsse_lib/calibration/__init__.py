@@ -1,0 +1,1 @@
+"""What is wrong with a feeder's model and its meters' records, and putting it right."""

@@ -1,0 +1,124 @@
+"""An archive of readings as a table of steps by channels, which is what a calibration uses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.network.controls import movable_settings
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.topology import Tree
+from dsse_lib.readings.clock import usual_step_min
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.stream import Stream, apply_settings
+from dsse_lib.readings.table import POWERS, SETTINGS, Key
+
+_LEAST_STEP_MIN = 10.0  # a mean over this long hides skewed clocks and dead bands
+_FROZEN_HOURS = 6.0
+_POSSIBLE_PU = 0.3  # a voltage's distance from its base
+_SPIKE = 20.0  # times a channel's 99th percentile
+_FEWEST_READINGS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    """The mean `values` (T, M) of the channels `keys` in each step, NaN where there is none.
+
+    `feeder` has the switches and fixed taps as they were `reported` in those steps. `others` are
+    the ammeters and angles, which are not used.
+    """
+
+    feeder: Feeder
+    times: pd.DatetimeIndex
+    step: pd.Timedelta
+    keys: list[Key]
+    values: NDArray
+    others: list[Key]
+    reported: frozenset[str]
+    notes: tuple[str, ...]
+
+    def take(self, steps: NDArray | slice) -> "Archive":
+        """Return some of the steps."""
+        return replace(self, times=self.times[steps], values=self.values[steps])
+
+
+def archive_of(feeder: Feeder, readings: pd.DataFrame, step: pd.Timedelta | None) -> Archive:
+    """Return the usable voltages and powers of a readings table, by default on their own step."""
+    names = readings["element"]  # a switch's own name says more than that of its branch
+    names = names.map(feeder.aliases).fillna(names).mask(readings["quantity"].isin(SETTINGS), names)
+    stream = Stream(feeder, readings.assign(element=names, received=pd.NaT))
+    sensors, table = stream.sensors, stream.table.assign(row=stream.rows)
+    is_used = (sensors.is_voltage & ~sensors.is_neutral) | np.isin(sensors.quantity, POWERS)
+    usable = table[is_used[stream.rows]]
+    usable = usable[~_is_faulty(usable, sensors)]
+    step = step or _usual_step(usable)
+    # A mean is stamped with its end, and clocks run a little late as well as early.
+    ends = (usable["time"] - step / 20).dt.ceil(step)
+    cells = usable["value"].groupby([ends, usable["row"]]).mean().unstack()
+    cells = cells.loc[:, cells.count() >= _FEWEST_READINGS]
+    reports, notes = table[stream.is_setting], []
+    state, is_kept = _commonest_state(feeder, sensors, reports, pd.DatetimeIndex(cells.index))
+    if not is_kept.all():
+        notes.append(
+            f"{np.count_nonzero(~is_kept):,} of {len(cells):,} steps were left out, in which "
+            "switches or fixed taps were reported in other states than their usual ones."
+        )
+    if dropped := int(is_used[stream.rows].sum() - len(usable)):
+        notes.append(f"{dropped:,} readings were left out as frozen, impossible or spikes.")
+    cells = cells[is_kept].dropna(how="all").dropna(how="all", axis=1)
+    others = [sensors.keys[row] for row in np.flatnonzero(~is_used & ~sensors.is_setting)]
+    reported = frozenset(feeder.aliases.get(name, name) for name in reports["element"].unique())
+    keys, times = [sensors.keys[row] for row in cells.columns], pd.DatetimeIndex(cells.index)
+    return Archive(state, times, step, keys, cells.to_numpy(float), others, reported, (*notes,))
+
+
+def _is_faulty(table: pd.DataFrame, sensors: Sensors) -> NDArray:
+    """Mark impossible voltages, spikes, and values that stay the same for hours."""
+    rows, value, size = table["row"].to_numpy(), table["value"], sensors.size[table["row"]]
+    is_voltage = sensors.is_voltage[rows]
+    run = value.groupby(rows).diff().ne(0).groupby(rows).cumsum()
+    times = table["time"].groupby([rows, run])
+    lasts = times.transform("max") - times.transform("min") >= pd.Timedelta(hours=_FROZEN_HOURS)
+    is_frozen = lasts & (is_voltage | (value != 0))  # solar panels do rest all night
+    # A power that never changes may be real, and then it does no harm.
+    is_frozen &= is_voltage | (run.groupby(rows).transform("max") > 1)
+    usual = value.abs().groupby(rows).transform("quantile", 0.99)
+    is_spike = value.abs() > _SPIKE * np.maximum(usual, size)
+    return (
+        is_frozen | is_spike | (is_voltage & (np.abs(value / size - 1) > _POSSIBLE_PU))
+    ).to_numpy()
+
+
+def _usual_step(table: pd.DataFrame) -> pd.Timedelta:
+    """Return the step of the readings, or the length of the means if that is longer."""
+    minutes = (table["time"] - table["time"].min()) / pd.Timedelta(minutes=1)
+    intervals = minutes.groupby(table["row"]).diff()
+    step_min = usual_step_min(np.diff(np.unique(minutes)), intervals[intervals > 0].to_numpy())
+    means_min = table.groupby(["quantity", "row"])["minutes"].median().groupby("quantity").median()
+    step_min = max(round(max([step_min, *means_min])), 1)
+    return pd.Timedelta(minutes=step_min * np.ceil(_LEAST_STEP_MIN / step_min))
+
+
+def _commonest_state(
+    feeder: Feeder, sensors: Sensors, reports: pd.DataFrame, times: pd.DatetimeIndex
+) -> tuple[Feeder, NDArray]:
+    """Return the feeder as it was reported most of the time, and at which times it was so.
+
+    Regulators and capacitors move too often for that, and are estimated at each step.
+    """
+    moving = {name for name, _ in movable_settings(feeder, Tree(feeder))}
+    reports = reports[[feeder.aliases.get(name, name) not in moving for name in reports["element"]]]
+    if reports.empty or times.empty:
+        return feeder, np.ones(len(times), bool)
+    states, numbers, state = {(): feeder}, [0], feeder
+    for row, value in zip(reports["row"], reports["value"], strict=True):
+        state = apply_settings(state, sensors, np.array([row]), np.array([value]))
+        pairs = enumerate(zip(state.branches, feeder.branches, strict=True))
+        changed = [(k, a.gaps, a.taps) for k, (a, b) in pairs if a is not b]
+        key = (*(c for c in changed if c[1:] != ((b := feeder.branches[c[0]]).gaps, b.taps)),)
+        states.setdefault(key, state)
+        numbers.append(list(states).index(key))
+    at_times = np.array(numbers)[pd.DatetimeIndex(reports["time"]).searchsorted(times, "right")]
+    commonest = np.bincount(at_times).argmax()
+    return list(states.values())[commonest], at_times == commonest

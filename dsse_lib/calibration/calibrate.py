@@ -1,0 +1,183 @@
+"""Finds what is wrong with a model, and checks the corrections on days that it did not use."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dsse_lib.calibration import findings
+from dsse_lib.calibration.archive import Archive, archive_of
+from dsse_lib.calibration.choices import choices_of
+from dsse_lib.calibration.corrections import KINDS, Corrected
+from dsse_lib.calibration.numbers import Numbers
+from dsse_lib.calibration.search import misses_of, search
+from dsse_lib.calibration.table import COLUMNS, VERSION
+from dsse_lib.errors import InputError
+from dsse_lib.network.feeder import Feeder, check_feeder, name_some
+from dsse_lib.network.rephasing import services_of
+from dsse_lib.readings.checks import checked_with_warnings
+from dsse_lib.readings.sensors import Sensors
+from dsse_lib.readings.table import key_table
+from dsse_lib.readings.time_grid import StepLike, as_step
+
+MOST_LEGS = MOST_METERS = 500
+_FEWEST_STEPS, _HELD_OUT = 32, 0.25
+_DAY = pd.Timedelta(days=1)
+_WORSE = 1.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """What `calibrate` found.
+
+    `corrections` is the table for `estimate`, and `feeder` has them applied. `choices` has a row
+    for each phase, loop, clamp and set of leads that was weighed: the `likeliest` option, its
+    `probability`, and the `days_needed` of such readings to find an error there. `notes` say what
+    could not be told.
+
+    A voltmeter's *miss* is its reading less what the model and its step's other readings imply.
+    `fit` has their root mean square in p.u., as `filed` and `corrected`, on the steps that were
+    `used` and `held out`. `misses` has all of the latter, for the flows too, each in units of its
+    meter's size. `witnesses` names, for each row of `corrections`, the meter that shows it best.
+    """
+
+    feeder: Feeder
+    corrections: pd.DataFrame
+    choices: pd.DataFrame
+    fit: pd.DataFrame
+    notes: tuple[str, ...]
+    misses: pd.DataFrame = field(repr=False)
+    witnesses: list[tuple[str, ...]] = field(repr=False)
+
+    def __repr__(self) -> str:
+        counts = self.corrections["kind"].value_counts(sort=False)
+        found = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none"
+        before, after = self.fit.loc["held out", ["filed", "corrected"]]
+        text = f"Corrections for {self.feeder.name}: {found}."
+        if np.isfinite(before):
+            text += (
+                f" On held-out readings the voltmeters are missed by {before:.2g} p.u. as filed, "
+                f"and by {after:.2g} corrected."
+            )
+        return text
+
+
+def check_size(feeder: Feeder) -> None:
+    """Refuse a feeder that is too large: the work grows with the cube of the customers."""
+    if len(feeder.injections) > MOST_LEGS:
+        raise InputError(
+            f"{feeder.name} has {len(feeder.injections):,} loads and generators, counted by phase, "
+            f"and a calibration takes up to {MOST_LEGS}. Make a model of one part, with its source "
+            "at that part's head, and calibrate each by itself."
+        )
+
+
+def calibrate(feeder: Feeder, readings: pd.DataFrame, step: StepLike | None = None) -> Calibration:
+    """Find wrong phases, impedances, taps, switch states and meters from an archive of readings.
+
+    `readings` is a readings table, of which the voltages and powers are used. They are averaged
+    over each `step`, as "30min": by default their own, or a multiple that is at least 10 minutes.
+    The last quarter of the steps is held out, to check the corrections. What the readings cannot
+    settle is in `notes`. An archive of under 32 steps raises an InputError.
+    """
+    check_feeder(feeder)
+    check_size(feeder)
+    return calibrate_checked(feeder, checked_with_warnings(feeder, readings), step)
+
+
+def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None) -> Calibration:
+    """Do as `calibrate`, on a readings table that has been checked."""
+    archive = _enough(archive_of(feeder, table, None if step is None else as_step(step)))
+    used = np.arange(_first_held_out(archive))
+    services, days = services_of(archive.feeder), len(used) * archive.step / _DAY
+    numbers, choices = Numbers(archive), choices_of(archive, services)
+    found = search(archive, used, services, numbers, choices, {})
+    rows = [*findings.of_choices(found, choices, services, days)]
+    rows += findings.of_numbers(found, numbers)
+    rows.sort(key=lambda row: KINDS.index(row.subject.kind))
+    values = {row.subject: row.value for row in rows}
+
+    keys = [archive.keys[row] for row in found.model.rows]
+    misses = {"filed": misses_of(archive, used, services, {})}
+    misses["corrected"] = misses_of(archive, used, services, values) if rows else misses["filed"]
+    fit = _fit(archive, len(used), misses, found.model.sensors.is_voltage[found.model.rows])
+    table = findings.choice_table(found, choices, days)
+    doubts = [*findings.open_questions(table, days)]
+    if not found.is_settled:
+        doubts.append("The search did not come to rest, so some error is of no kind that it knows.")
+    if fit.at["held out", "corrected"] > _WORSE * fit.at["held out", "filed"]:
+        doubts.append(
+            "The corrections make the held-out readings fit worse. The feeder may have been "
+            "changed during the archive: calibrate on the readings since then."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    asked = {subject.element for choice in choices for subject in choice.options[1]}
+    notes = (*doubts, *_limits(rows, sorted(set(services) - asked)), *archive.notes)
+    columns = pd.MultiIndex.from_frame(key_table(keys))
+    held_out = {name: pd.DataFrame(each, archive.times, columns) for name, each in misses.items()}
+    return Calibration(
+        *(Corrected(feeder, values).feeder, _table(rows), table, fit, notes),
+        *(pd.concat(held_out, axis=1)[len(used) :], [columns[row.witness] for row in rows]),
+    )
+
+
+def _enough(archive: Archive) -> Archive:
+    """Return the steps in which the network was read, or say what more is needed."""
+    is_network = ~Sensors(archive.feeder, archive.keys).is_direct
+    archive = archive.take(~np.isnan(archive.values[:, is_network]).all(axis=1))
+    minutes, count = archive.step / pd.Timedelta(minutes=1), np.count_nonzero(is_network)
+    if count > MOST_METERS:
+        raise InputError(
+            f"The readings have {count:,} channels of voltages and flows, and a calibration takes "
+            f"up to {MOST_METERS}. Leave some meters out."
+        )
+    if count >= 2 and len(archive.times) >= _FEWEST_STEPS:
+        return archive
+    lack = f"has {count} usable channel{'s' * (count != 1)} of voltages or of flows, and needs two"
+    if count >= 2:
+        lack = f"is too short: it has voltages or flows in {len(archive.times)} steps"
+    raise InputError(
+        f"The archive {lack}. A calibration needs at least {_FEWEST_STEPS} steps of {minutes:g} "
+        f"minutes ({_FEWEST_STEPS * minutes / 60:.3g} hours), and does well with a week or more of "
+        "the power and the voltage of most customers." + "".join(f" {n}" for n in archive.notes)
+    )
+
+
+def _first_held_out(archive: Archive) -> int:
+    """Return where the last quarter of the steps begins, in whole days if it has one."""
+    count, a_day = _HELD_OUT * len(archive.times), _DAY / archive.step
+    return len(archive.times) - round(count // a_day * a_day or count)
+
+
+def _fit(archive: Archive, n_used: int, misses: dict, is_voltage: NDArray) -> pd.DataFrame:
+    rows = {}
+    for name, steps in (("used", slice(n_used)), ("held out", slice(n_used, None))):
+        squares = {
+            key: pd.Series(each[steps, is_voltage].ravel() ** 2) for key, each in misses.items()
+        }
+        rows[name] = {"first": archive.times[steps][0], "last": archive.times[steps][-1]}
+        rows[name] |= {key: each.mean() ** 0.5 for key, each in squares.items()}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _limits(rows: list[findings.Finding], unmetered: list[str]) -> list[str]:
+    """Return what no archive of these meters can tell."""
+    stds = [row.std for row in rows if row.subject.kind == "gain"]
+    allowed = f" Estimates with these corrections allow {np.median(stds or [0]):.2%} for it."
+    notes = [
+        "A gain that all voltmeters on one phase share cannot be told from the supply's voltage."
+        + allowed.replace("%", " %") * bool(stds)
+    ]
+    if unmetered:
+        notes.append(f"These have no meter, so their phases stay as filed: {name_some(unmetered)}.")
+    return notes
+
+
+def _table(rows: list[findings.Finding]) -> pd.DataFrame:
+    records = [row._asdict() | row.subject._asdict() | {"version": VERSION} for row in rows]
+    table = pd.DataFrame(records, columns=list(COLUMNS), dtype=object)
+    table = table.astype({"std": float, "probability": float, "version": int})
+    return table.round({"probability": 3})

@@ -1,0 +1,165 @@
+"""The page of `dsse calibrate`: the findings on a map, the evidence for each, and the fit."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from nbformat import v4
+
+from dsse_lib.calibration.calibrate import Calibration
+from dsse_lib.calibration.corrections import LINE_CODE
+from dsse_lib.readings.table import place_name
+from dsse_lib.reporting.feeder_map import draw_feeder
+from dsse_lib.reporting.report.blocks import Blocks
+from dsse_lib.reporting.report.page import as_page
+from dsse_lib.reporting.style import color, plain, use_style
+
+_TITLES = {
+    "phase": "Customers on another phase",
+    "closed": "Switches in another state",
+    "sign": "Reversed clamps",
+    "channel_phase": "Mislabelled leads",
+    "tap": "Taps",
+    "impedance": "Impedances",
+    "gain": "Voltmeters' gains",
+}
+_MOST_PANELS, _MOST_NAMES = 12, 15
+_FIT = """## The fit before and after
+
+A *miss* is a reading less what the model and the other readings of its step imply. The last
+readings were held out: no correction has seen them. Noise remains even with a right model.
+Points below the diagonal are voltmeters that the corrections bring nearer."""
+_FINDINGS = """## The findings
+
+These are the rows of `corrections.csv`. A probability is that of the value being nearer to the
+truth than the filed one, if the feeder has no error of another kind. Delete the rows that you do
+not accept, add what you know, and give the file to `dsse estimate --corrections`."""
+
+
+def render_calibration(calibration: Calibration, cautions: Sequence[str], zone: str | None) -> str:
+    """Return the report as one page that needs no network. Times are shown in `zone`."""
+    cells: list[Any] = []
+
+    def keep(bundle: dict, raw: bool, metadata: dict | None = None) -> None:
+        data = {k: b64encode(v).decode() if isinstance(v, bytes) else v for k, v in bundle.items()}
+        output = v4.new_output("display_data", data, metadata=metadata or {})
+        cells.append(v4.new_code_cell(outputs=[output]))
+
+    page, table = Blocks(show=keep), calibration.corrections
+    with plt.rc_context():
+        use_style()
+        cells.append(v4.new_markdown_cell("## Summary"))
+        page.show("summary", repr(calibration))
+        page.cautions([*calibration.notes, *cautions])
+        page.show("findings_on_the_map", findings_map(calibration) if len(table) else None)
+        cells.append(v4.new_markdown_cell(_FIT))
+        page.show("fit", _fit_table(calibration, zone))
+        page.show("misses", misses_plot(calibration))
+        cells += [v4.new_markdown_cell(_FINDINGS)] * bool(len(table))
+        for kind, own in table.groupby("kind", sort=False):
+            cells.append(v4.new_markdown_cell(f"### {_TITLES[kind]}"))
+            page.listing(kind, _listed(own), f"{len(own)} row{'s' * (len(own) > 1)}")
+            page.show(f"evidence_of_{kind}", evidence_plot(calibration, kind, zone))
+    return as_page(cells, calibration.feeder.name, "Calibration")
+
+
+def _in_zone(times: Any, zone: str | None) -> Any:
+    return times.tz_convert(zone) if zone and times.tz else times
+
+
+def _fit_table(calibration: Calibration, zone: str | None) -> pd.DataFrame:
+    fit = calibration.fit
+    table = {"readings": fit.index}
+    for name, column in (("from", "first"), ("to", "last")):
+        table[name] = [f"{_in_zone(time, zone):%Y-%m-%d %H:%M %Z}".strip() for time in fit[column]]
+    misses = {f"miss, {name} (%)": 100 * fit[name] for name in ("filed", "corrected")}
+    return pd.DataFrame(table | misses)
+
+
+def _listed(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows.drop(columns=["kind", "version"]).astype({"filed": str, "value": str})
+    return rows.replace("", None).dropna(how="all", axis=1)
+
+
+def findings_map(calibration: Calibration) -> Figure:
+    """Draw the feeder with each kind of finding marked, and coloured by the impedances' factors."""
+    feeder, table = calibration.feeder, calibration.corrections
+    is_impedance = table["kind"] == "impedance"
+    given = dict(zip(table["element"][is_impedance], table["value"][is_impedance], strict=True))
+    factors = {
+        feeder.nodes["bus"].iat[branch.nodes[-1].max()]: factor
+        for branch in feeder.branches
+        if (factor := given.get(branch.name, given.get(LINE_CODE + branch.line_code)))
+    }
+    change = 100 * (pd.Series(factors, dtype=float) - 1)
+    marks = {
+        _TITLES[k].lower(): own["element"]
+        for k, own in table[~is_impedance].groupby("kind", sort=False)
+    }
+    if len(marks.get(gains := _TITLES["gain"].lower(), ())) > _MOST_NAMES:
+        del marks[gains]
+    chosen = table[table["kind"].isin(["phase", "closed", "sign"])][:_MOST_NAMES]
+    names = {
+        row.element: row.element.partition(".")[2] or row.element for row in chosen.itertuples()
+    }
+    figure, ax = plt.subplots(figsize=(8.5, 6))
+    most = change.abs().max()
+    colours = {
+        "label": "impedance against the file (%)",
+        "cmap": "RdBu_r",
+        "vmin": -most,
+        "vmax": most,
+    }
+    draw_feeder(feeder, change if factors else None, ax=ax, marks=marks, names=names, **colours)
+    return figure
+
+
+def misses_plot(calibration: Calibration) -> Figure | None:
+    """Draw each voltmeter's miss on the held-out readings, corrected against as filed."""
+    rms = 100 * (calibration.misses**2).mean() ** 0.5
+    rms = rms[rms.index.get_level_values("quantity").str.startswith("vm")].dropna()
+    if rms.empty:
+        return None
+    figure, ax = plt.subplots(figsize=(4.6, 3.8))
+    ends = [0.8 * rms.min(), 1.25 * rms.max()]
+    ax.plot(ends, ends, color=color("floor"), lw=0.8, ls=":")
+    ax.scatter(rms["filed"], rms["corrected"], s=16, color=color("tracker"))
+    if ends[1] > 10 * ends[0]:
+        ax.set(xscale="log", yscale="log")
+    ax.set(xlabel="miss as filed (%)", ylabel="miss when corrected (%)", xlim=ends, ylim=ends)
+    return figure
+
+
+def evidence_plot(calibration: Calibration, kind: str, zone: str | None = None) -> Figure:
+    """Draw the held-out misses of the meters that show the findings of one kind best."""
+    table, misses = calibration.corrections, 100 * calibration.misses
+    panels: dict[tuple, str] = {}
+    for row in np.flatnonzero(table["kind"] == kind):
+        panels.setdefault(calibration.witnesses[row], table["element"].iat[row])
+    gains = {key: (misses["filed"][key] ** 2).mean() for key in panels}
+    shown = sorted(panels, key=lambda key: -gains[key])[:_MOST_PANELS]
+    width, height = min(len(shown), 3), -(-len(shown) // 3)
+    size = (3.1 * width + 1.2 * (width == 1), 2.0 * height + 0.6)
+    figure, axes = plt.subplots(height, width, figsize=size, squeeze=False, sharex=True)
+    times = _in_zone(misses.index, zone).tz_localize(None)
+    for ax, key in zip(axes.flat, shown, strict=False):
+        for name, shade in (("filed", "windowed-wls"), ("corrected", "tracker")):
+            is_read = misses[name][key].notna().to_numpy()
+            ax.plot(
+                times[is_read], misses[name][key][is_read], lw=0.8, color=color(shade), label=name
+            )
+        meter = f"{place_name(*key[:2], *key[3:])}, {key[2]}"
+        seen_at = meter if key[0] == panels[key] else f"{panels[key]}\nseen at {meter}"
+        ax.set_title(plain(seen_at), fontsize=9)
+        ax.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=2, maxticks=5))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ticks, show_offset=False))
+    for ax in axes.flat[len(shown) :]:
+        ax.set_axis_off()
+    figure.supylabel("held-out miss (%)", fontsize=9)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
