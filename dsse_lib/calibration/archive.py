@@ -81,13 +81,10 @@ def _is_faulty(table: pd.DataFrame, sensors: Sensors) -> NDArray:
     times = table["time"].groupby([rows, run])
     lasts = times.transform("max") - times.transform("min") >= pd.Timedelta(hours=_FROZEN_HOURS)
     is_frozen = lasts & (is_voltage | (value != 0))  # solar panels do rest all night
-    # A power that never changes may be real, and then it does no harm.
-    is_frozen &= is_voltage | (run.groupby(rows).transform("max") > 1)
     usual = value.abs().groupby(rows).transform("quantile", 0.99)
     is_spike = value.abs() > _SPIKE * np.maximum(usual, size)
-    return (
-        is_frozen | is_spike | (is_voltage & (np.abs(value / size - 1) > _POSSIBLE_PU))
-    ).to_numpy()
+    is_impossible = is_voltage & (np.abs(value / size - 1) > _POSSIBLE_PU)
+    return (is_frozen | is_spike | is_impossible).to_numpy()
 
 
 def _usual_step(table: pd.DataFrame) -> pd.Timedelta:

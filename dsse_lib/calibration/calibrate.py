@@ -1,7 +1,7 @@
 """Finds what is wrong with a model, and checks the corrections on days that it did not use."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from dsse_lib.calibration.archive import Archive, archive_of
 from dsse_lib.calibration.choices import choices_of
 from dsse_lib.calibration.corrections import KINDS, Corrected
 from dsse_lib.calibration.numbers import Numbers
-from dsse_lib.calibration.search import misses_of, search
+from dsse_lib.calibration.search import Search
 from dsse_lib.calibration.table import COLUMNS, VERSION
 from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import Feeder, check_feeder, name_some
@@ -93,15 +93,16 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     used = np.arange(_first_held_out(archive))
     services, days = services_of(archive.feeder), len(used) * archive.step / _DAY
     numbers, choices = Numbers(archive), choices_of(archive, services)
-    found = search(archive, used, services, numbers, choices, {})
+    found = Search(archive, used, services, numbers, choices, {}).best()
     rows = [*findings.of_choices(found, choices, services, days)]
     rows += findings.of_numbers(found, numbers)
     rows.sort(key=lambda row: KINDS.index(row.subject.kind))
     values = {row.subject: row.value for row in rows}
 
     keys = [archive.keys[row] for row in found.model.rows]
-    misses = {"filed": misses_of(archive, used, services, {})}
-    misses["corrected"] = misses_of(archive, used, services, values) if rows else misses["filed"]
+    check = Search(archive, used, services, Numbers(archive, are_asked=False), [], {})
+    misses = {"filed": check.misses()}
+    misses["corrected"] = replace(check, given=values).misses() if rows else misses["filed"]
     fit = _fit(archive, len(used), misses, found.model.sensors.is_voltage[found.model.rows])
     table = findings.choice_table(found, choices, days)
     doubts = [*findings.open_questions(table, days)]
@@ -128,7 +129,7 @@ def _enough(archive: Archive) -> Archive:
     """Return the steps in which the network was read, or say what more is needed."""
     is_network = ~Sensors(archive.feeder, archive.keys).is_direct
     archive = archive.take(~np.isnan(archive.values[:, is_network]).all(axis=1))
-    minutes, count = archive.step / pd.Timedelta(minutes=1), np.count_nonzero(is_network)
+    minutes, count = archive.step / pd.Timedelta(minutes=1), int(is_network.sum())
     if count > MOST_METERS:
         raise InputError(
             f"The readings have {count:,} channels of voltages and flows, and a calibration takes "

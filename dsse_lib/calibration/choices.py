@@ -26,6 +26,7 @@ Option = dict[Subject, Any]
 # The prior odds of each option against the filed one.
 _PHASE, _LEADS, _CLAMP, _SWITCH, _PLAIN_LINE = 0.05, 0.005, 0.01, 0.02, 0.002
 _EXPORT_ODDS, _EVEN_EXPORT = 20.0, 0.7  # log odds of a reversed clamp, by the share of exports
+_STANDBY, _BRIEF = 0.05, 0.1  # of a generator's rating; of the steps, too few to show a habit
 _MOST_OPENINGS = 100
 
 
@@ -82,12 +83,13 @@ def _phase(service: Service, archive: Archive, sensors: Sensors) -> Choice | Non
 def _clamps(archive: Archive, sensors: Sensors) -> Iterator[Choice]:
     for row in np.flatnonzero(sensors.quantity == "p_kw").tolist():
         key, values = archive.keys[row], archive.values[:, row]
-        values, odds = values[np.abs(values) > 0], _CLAMP
+        standby_kw = 0 if key[0].startswith("load.") else _STANDBY * sensors.size[row]
+        values, odds = values[np.abs(values) > standby_kw], _CLAMP
         if sensors.is_direct[row]:  # the sun makes a load export, but not around the clock
             if not (values < 0).any():
                 continue
             share = min(np.mean(values < 0), -values[values < 0].sum() / np.abs(values).sum())
-            if not key[0].startswith("storage."):
+            if not key[0].startswith("storage.") and len(values) > _BRIEF * len(archive.times):
                 odds = np.exp(_EXPORT_ODDS * (share - _EVEN_EXPORT))
         active = Subject.of("sign", key)
         reactive = sensors.row_of.get((*key[:2], "q_kvar", *key[3:]))

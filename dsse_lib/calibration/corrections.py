@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import Feeder, name_some
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.rephasing import Service, rephased, services_of
+from dsse_lib.network.topology import Tree, fixed_transformers
 from dsse_lib.readings.sides import with_usual_sides
 from dsse_lib.readings.table import POWERS, SETTINGS, Key, as_table, numbered_sensors
 
@@ -45,7 +47,7 @@ Values = Mapping[Subject, Any]  # a phase, or a number
 class Corrected:
     """A `filed` feeder with corrections, which have been checked against it.
 
-    `gain_std` is the deviation of a gain that the corrected voltmeters may still share.
+    `stds` has the relative deviations of some of the values.
     """
 
     def __init__(
@@ -53,9 +55,9 @@ class Corrected:
         filed: Feeder,
         values: Values,
         services: Mapping[str, Service] | None = None,
-        gain_std: float = 0.0,
+        stds: Mapping[Subject, float] = {},
     ) -> None:
-        self.filed, self.values, self._services, self.gain_std = filed, values, services, gain_std
+        self.filed, self.values, self._services, self._stds = filed, values, services, stds
 
     def _of_kind(self, *kinds: str) -> dict[Subject, Any]:
         return {subject: value for subject, value in self.values.items() if subject.kind in kinds}
@@ -104,7 +106,7 @@ class Corrected:
             found.append(own)
         return found
 
-    def channels(self, keys: list[Key]) -> tuple[list[Key], np.ndarray]:
+    def channels(self, keys: list[Key]) -> tuple[list[Key], NDArray]:
         """Return what each channel measures on the corrected feeder, and what to divide it by."""
         true_keys, divisors = [], np.ones(len(keys))
         for k, (key, subjects) in enumerate(zip(keys, self.subjects_of(keys), strict=True)):
@@ -142,16 +144,30 @@ class Corrected:
             sigma=table["sigma"] / np.abs(divisors[number]),
         )
 
+    @cached_property
+    def _open_std(self) -> NDArray:
+        """(N,) the relative deviation of a gain that all voltmeters share, or of a tap before."""
+        stds = self._stds.items()
+        of_gains = [std for s, std in stds if s.kind == "gain" and s.quantity[:2] in ("", "vm")]
+        std = np.full(len(self.filed.nodes), np.median(of_gains or [0]))
+        if of_taps := {s.element: std for s, std in stds if s.kind == "tap"}:
+            names, rise = fixed_transformers(self.feeder, Tree(self.feeder))
+            std = np.maximum(std, np.sqrt(rise**2 @ np.square([of_taps.get(n, 0) for n in names])))
+        return std
+
     def widened(self, estimate: Result) -> Result:
-        """Return an estimate whose voltages' deviations allow for `gain_std`."""
-        if not self.gain_std or estimate.vm_std_pu is None:
+        """Return an estimate whose deviations allow for what no later reading can tell.
+
+        Left alone, the tracker would take voltmeters that now agree for exact ones.
+        """
+        if not self._stds or estimate.vm_std_pu is None:
             return estimate
-        std_pu, nodes = self.gain_std * estimate.vm_pu, neutrals_of(self.feeder).nodes
+        std_pu, nodes = self._open_std * estimate.vm_pu, neutrals_of(self.feeder).nodes
         wider = {"vm_std_pu": np.hypot(estimate.vm_std_pu, std_pu)}
         if estimate.to_neutral_std_pu is not None:
             wider["to_neutral_std_pu"] = np.hypot(estimate.to_neutral_std_pu, std_pu[:, nodes])
-        settings = estimate.settings
-        of_source = self.gain_std * (settings["quantity"] == "vm_pu")
+        table = estimate.settings
+        of_source = self._open_std.min() * (table["quantity"] == "vm_pu")
         return replace(
-            estimate, **wider, settings=settings.assign(std=np.hypot(settings["std"], of_source))
+            estimate, **wider, settings=table.assign(std=np.hypot(table["std"], of_source))
         )

@@ -14,14 +14,15 @@ from scipy.special import ndtr, softmax
 from dsse_lib.calibration.choices import Choice, Option
 from dsse_lib.calibration.corrections import LINE_CODE, Subject
 from dsse_lib.calibration.numbers import Numbers
-from dsse_lib.calibration.search import Found
+from dsse_lib.calibration.search import Round
 from dsse_lib.network.controls import branch_of
 from dsse_lib.network.feeder import name_some
 from dsse_lib.network.rephasing import Service
 from dsse_lib.readings.table import place_name
 
 _LEAST_PROBABILITY, SETTLED, _SUREST = 0.8, 0.99, 0.999
-_NEGLIGIBLE = {"impedance": 0.05, "tap": 0.001, "gain": 0.0002}
+_LEAST = {"impedance": 0.05, "tap": 0.01, "gain": 0.0003}  # of a logarithm that is worth a row
+_ODD_SIZE = np.log(5)
 _ENOUGH_EVIDENCE = 17.0  # expected log odds, with which nine in ten wrong choices are found
 _STILL_TAP = 0.25  # of a step: a regulator that moves less from step to step is fixed
 _CHOICES = {
@@ -55,10 +56,11 @@ def _in_words(option: Option) -> str:
     return " and ".join(said) or "as filed"
 
 
-def choice_table(found: Found, choices: list[Choice], days: float) -> pd.DataFrame:
+def choice_table(found: Round, choices: list[Choice], days: float) -> pd.DataFrame:
     """Return `Calibration.choices`."""
     rows = []
-    for choice, log_odds, expected in zip(choices, found.log_odds, found.expected, strict=True):
+    for k, choice in enumerate(choices):
+        log_odds, expected, _ = found.of_choice(k)
         chances, subject = softmax(log_odds), next(iter(choice.options[1]))
         needed = days * _ENOUGH_EVIDENCE / max(np.sort(expected)[1], 1e-6)
         name = place_name(subject.element, subject.phase * (subject.kind == "sign"), subject.side)
@@ -70,17 +72,16 @@ def choice_table(found: Found, choices: list[Choice], days: float) -> pd.DataFra
 
 
 def of_choices(
-    found: Found, choices: list[Choice], services: dict[str, Service], days: float
+    found: Round, choices: list[Choice], services: dict[str, Service], days: float
 ) -> Iterator[Finding]:
     """Yield a finding for each subject of each option that was chosen over the filed one."""
-    for choice, chosen, log_odds, energy in zip(
-        choices, found.chosen, found.log_odds, found.witnesses, strict=True
-    ):
+    for k in np.flatnonzero(found.chosen).tolist():
+        choice, chosen, (log_odds, _, energy) = choices[k], found.chosen[k], found.of_choice(k)
         option, chances = choice.options[chosen], softmax(log_odds)
         odds = -log_odds[0] / np.log(10)
         odds = f"{10**odds:,.0f}" if odds < 4 else f"1e{odds:.0f}"
         text = f"The readings of {days:.1f} days favour {_in_words(option)} by {odds} to 1"
-        rivals = [k for k in np.argsort(-chances) if k not in (0, chosen) and chances[k] > 0.05]
+        rivals = [j for j in np.argsort(-chances) if j not in (0, chosen) and chances[j] > 0.05]
         if rivals:
             text += f", but can hardly tell that from {_in_words(choice.options[rivals[0]])}"
         for subject, value in option.items():
@@ -96,52 +97,85 @@ def of_choices(
             yield Finding(subject, filed, value, np.nan, min(chance, _SUREST), f"{own}.", witness)
 
 
-def of_numbers(found: Found, numbers: Numbers) -> Iterator[Finding]:
-    """Yield the cable types, and then the numbers that differ from their type or from the file."""
-    to_numbers, n_parts = numbers.to_numbers.toarray(), len(numbers.variances)
-    mean, covariance = found.mean[:n_parts], found.covariance[:n_parts, :n_parts]
+class _Numbers:
+    """Makes findings of weighted sums of the numbers' parts."""
 
-    def finding(subject: Subject, weights: NDArray, start: float, text: str) -> Finding | None:
-        size, std = weights @ mean, np.sqrt(weights @ covariance @ weights)
-        probability = ndtr(abs(size - start) / (2 * std))
-        if probability < _LEAST_PROBABILITY or abs(size - start) < _NEGLIGIBLE[subject.kind]:
-            return None
-        filed, factor = numbers.filed(subject), np.exp(size)
-        change = f"{abs(factor - 1):.{0 if subject.kind == 'impedance' else 2}%}".replace("%", " %")
-        text = text.format(f"{change} {'above' if factor > 1 else 'below'}")
-        witness = int(found.energy[to_numbers @ weights >= weights @ weights].sum(axis=0).argmax())
-        rounded = (
-            float(f"{x:.{n}g}")
-            for x, n in ((filed, 6), (filed * factor, 6), (filed * factor * std, 2))
+    def __init__(self, found: Round, numbers: Numbers) -> None:
+        self.found, self.numbers, self.sums = found, numbers, numbers.to_numbers.toarray()
+        parts = slice(len(numbers.family))
+        self.mean, self._covariance = found.mean[parts], found.covariance[parts, parts]
+        is_level = np.isin(found.trends[:, 1], np.r_[found.model.source]) & (
+            found.trends[:, 0] == 0
         )
-        return Finding(subject, *rounded, min(probability, _SUREST), text, witness)
+        levels = parts.stop + np.flatnonzero(is_level)
+        cross, own = (found.covariance[rows][:, levels] for rows in (parts, levels))
+        self._given_source = self._covariance - cross @ np.linalg.solve(own, cross.T)
 
-    written = np.zeros(n_parts)
+    def finding(self, subject: Subject, weights: NDArray, text: str, start: float = 0) -> Finding:
+        """Return the finding that a sum is not `start`. In `text`, {} is its change in words."""
+        size, std = weights @ self.mean, np.sqrt(weights @ self._covariance @ weights)
+        # A gain is judged against the other voltmeters; what they all share is in its deviation.
+        doubt = np.sqrt(weights @ self._given_source @ weights) if subject.kind == "gain" else std
+        probability = min(ndtr(abs(size - start) / (2 * doubt)), _SUREST)
+        filed, factor = self.numbers.filed(subject), np.exp(size)
+        percent = f"{100 * abs(factor - 1):.{0 if subject.kind == 'impedance' else 2}f}"
+        text = text.replace("{}", f"{percent} % {'above' if factor > 1 else 'below'}")
+        if abs(size) > _ODD_SIZE:
+            text += " So large a factor suggests a wrong unit, or a meter on another bus."
+        energy = self.found.energy[np.flatnonzero(self.sums @ weights >= weights @ weights)].sum(0)
+        value, std = float(f"{filed * factor:.6g}"), float(f"{filed * factor * std:.2g}")
+        return Finding(subject, round(filed, 6), value, std, probability, text, energy.argmax())
+
+
+def _is_shown(row: Finding, least: float, start: float = 0) -> bool:
+    is_large = abs(np.log(row.value / row.filed) - start) >= least
+    return row.probability >= _LEAST_PROBABILITY and is_large
+
+
+def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
+    """Yield the cable types, and then the numbers that differ from their type or from the file."""
+    own, written = _Numbers(found, numbers), np.zeros(len(numbers.family))
     for part in np.flatnonzero(numbers.family == "cable type"):
-        subject, weights = numbers.owner[part], 1.0 * (np.arange(n_parts) == part)
         text = "Along this type of cable the voltage drops {} what the model gives."
-        if subject.element != LINE_CODE and (row := finding(subject, weights, 0, text)):
-            written[part] = mean[part]
+        row = own.finding(numbers.owner[part], 1.0 * (np.arange(len(written)) == part), text)
+        if row.subject.element != LINE_CODE and _is_shown(row, _LEAST["impedance"]):
+            written[part] = own.mean[part]
             yield row
-    for subjects, weights in zip(numbers.subjects, to_numbers, strict=True):
-        kind, name = subjects[0][:2]
+    for subjects, weights in zip(numbers.subjects, own.sums, strict=True):
+        (kind, name), start = subjects[0][:2], weights @ written
+        run = f"the {len(subjects)} lines from {name} on" if subjects[1:] else "it"
+        text = f"Along {run} the voltage drops {{}} what the model gives."
         if kind == "gain":
-            text = (
-                "It reads {} what the other readings imply, apart from a gain that all voltmeters "
-                "on its phase share."
-            )
-        elif kind == "tap" and _moves(found, name):
-            continue
-        elif kind == "tap":
-            text = "The ratio that fits is {} the filed one, unless the voltmeters behind it all err alike."
-        else:
-            run = f"the {len(subjects)} lines from {name} on" if subjects[1:] else "it"
-            text = f"Along {run} the voltage drops {{}} what the model gives."
-        if row := finding(subjects[0], weights, weights @ written, text.replace("{}", "{0}", 1)):
+            text = "It reads {} what the other readings imply, apart from a gain that all share."
+        row = own.finding(subjects[0], weights, text, start)
+        if kind != "tap" and _is_shown(row, _LEAST[kind], start):
             yield from (row._replace(subject=subject) for subject in subjects)
+    yield from _of_taps(own)
 
 
-def _moves(found: Found, name: str) -> bool:
+def _of_taps(own: _Numbers) -> Iterator[Finding]:
+    """Yield the taps that are off by a step or so. Less may as well be the voltmeters behind them.
+
+    If fixed taps are found wrong, those with no voltmeter are doubtful as well, and get a row too.
+    """
+    feeder, shown, doubtful = own.numbers.feeder, [], []
+    for (subject, *_), weights in zip(own.numbers.subjects, own.sums, strict=True):
+        if subject.kind != "tap" or _moves(own.found, subject.element):
+            continue
+        changer = branch_of(feeder, subject.element).tap_changer
+        text = "The ratio that fits is {} the filed one, unless all voltmeters behind it err alike."
+        row = own.finding(subject, weights, text)
+        part = np.flatnonzero(weights * (own.numbers.family != "all taps"))[0]
+        is_unseen = own.found.covariance[part, part] > 0.9 * own.found.priors.variances[part]
+        if is_unseen and not changer and max(row.std, abs(row.value - row.filed)) >= _LEAST["tap"]:
+            text = "No voltmeter shows this tap. The others are about {} their filed ones."
+            doubtful.append(own.finding(subject, weights, text))
+        elif _is_shown(row, changer.step / 2 if changer else _LEAST["tap"]):
+            shown.append(row)
+    yield from shown + doubtful * (len(shown) > 1)
+
+
+def _moves(found: Round, name: str) -> bool:
     """Return whether a tap is a regulator's that moves, or is reported: the tracker follows those."""
     model, changer = found.model, branch_of(found.model.feeder, name).tap_changer
     if changer is None:

@@ -16,6 +16,8 @@ from dsse_lib.calibration.model import Effect, Model, Solved
 _FREEDOM = 8.0  # of Student's t
 _DAMPING = 2.0  # readings' worth of belief in a variance as it is
 _LEAST_SCALE = 1e-3  # of a first variance
+# Of powers, unread and read. A reading that may be all noise would excuse a wrong phase.
+_MOST_SCALES = np.array([[1e4], [100]])
 _ENTRIES_AT_ONCE, _MOST_SAMPLED = 8_000_000, 700
 _BLOCK = pd.Timedelta(hours=4)  # over which residuals may be alike
 
@@ -49,9 +51,8 @@ class Weighed:
         # In units of the noise, where a missing reading has a row of the identity.
         seen = jacobian / np.sqrt(self._noise)[:, None] * present[..., None]
         scale = seen * self._variances[:, None] @ seen.mT + np.eye(len(jacobian))
-        whiten = (
-            np.linalg.inv(np.linalg.cholesky(scale)) * (present / np.sqrt(self._noise))[:, None]
-        )
+        root = np.linalg.cholesky(scale)
+        whiten = np.linalg.inv(root) * (present / np.sqrt(self._noise))[:, None]
         self._precision = whiten.mT @ whiten
         self._jacobian, self._by_unknown = jacobian, self._precision @ jacobian  # (P, m, n)
 
@@ -60,7 +61,10 @@ class Weighed:
         white = (self._whiten @ residual)[..., 0]
         self._scores = (self._whiten.mT @ white[..., None])[..., 0]
         self._diagonal = np.einsum("pmm->pm", self._precision)[self._pattern]
-        self.weights = (_FREEDOM + self.is_present.sum(1)) / (_FREEDOM + (white**2).sum(1))
+        freedom, squares = _FREEDOM + self.is_present.sum(1), _FREEDOM + (white**2).sum(1)
+        volume = np.log(np.einsum("pmm->pm", root)).sum(1) + present @ np.log(self._noise) / 2
+        self.log_likelihood = -freedom @ np.log(squares) / 2 - volume[self._pattern].sum()
+        self.weights = freedom / squares
         self.white = white * np.sqrt(self.weights)[:, None]
         self.misses = self._scores / np.where(self.is_present, self._diagonal, np.nan)
         """(T, m) each reading less what the model and the step's other readings imply."""
@@ -95,7 +99,7 @@ class Weighed:
         sizes, axes = np.linalg.eigh(self._jacobian[:, supply].T @ pulls + damping)
         root = np.linalg.cholesky((weights * moves).T @ moves + damping)
         return Scales(
-            np.maximum(scales.powers * np.array(of_powers), _LEAST_SCALE),
+            np.clip(scales.powers * np.array(of_powers), _LEAST_SCALE, _MOST_SCALES),
             np.maximum(scales.noise * of_noise, _LEAST_SCALE),
             self._mixing @ (axes / np.sqrt(sizes)) @ axes.T @ root,
         )
@@ -124,12 +128,15 @@ def learn(model: Model, steps: NDArray, scales: Scales, rounds: int) -> Scales:
 class Quadratic:
     """The log likelihood of K effects with the sizes x, as `score @ x - x @ information @ x / 2`.
 
-    `energy` (K, m) is how much of each effect each meter sees.
+    `energy` (K, m) is how much of each effect each meter sees. The `log_likelihood` at x = 0 has
+    yet to be divided by the `inflation`.
     """
 
     score: NDArray
     information: NDArray
     energy: NDArray
+    log_likelihood: float
+    inflation: float
 
 
 def quadratic(model: Model, steps: NDArray, scales: Scales, effects: Sequence[Effect]) -> Quadratic:
@@ -140,7 +147,7 @@ def quadratic(model: Model, steps: NDArray, scales: Scales, effects: Sequence[Ef
     """
     n_effects, n_meters = len(effects), len(model.rows)
     score, information = np.zeros(n_effects), np.zeros((n_effects, n_effects))
-    energy, whites = np.zeros((n_effects, n_meters)), []
+    energy, whites, log_likelihood = np.zeros((n_effects, n_meters)), [], 0.0
     for chunk in chunks(model, steps, n_effects):
         weighed = Weighed(model, solved := model.solve(chunk), scales)
         changes = np.empty((n_effects, len(chunk), n_meters))
@@ -151,7 +158,8 @@ def quadratic(model: Model, steps: NDArray, scales: Scales, effects: Sequence[Ef
         information += white.T @ white
         energy += np.einsum("ktm,ktm,tm->km", changes, changes, weighed.is_present * 1.0)
         whites.append(weighed.white)
+        log_likelihood += weighed.log_likelihood
     white = np.vstack(whites)
     sums = pd.DataFrame(white).groupby(model.archive.times[steps].floor(_BLOCK)).sum().to_numpy()
     inflation = max((sums**2).sum() / ((white**2).sum() + 1e-300), 1.0)
-    return Quadratic(score / inflation, information / inflation, energy)
+    return Quadratic(score / inflation, information / inflation, energy, log_likelihood, inflation)

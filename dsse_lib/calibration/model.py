@@ -26,11 +26,13 @@ from dsse_lib.readings.table import Key
 if TYPE_CHECKING:
     from dsse_lib.calibration.likelihood import Weighed
 
-# Deviations of the supply: from step to step at first, of its mean, and of its slope in the usage.
+# Deviations of the supply: from step to step at first, of its mean, and of its slope in the
+# feeder's total power, per deviation of that. The grid upstream sags or is regulated with it.
 _SUPPLY = {
     "common": (0.01, 0.03, 0.005),
-    "phase": (0.002, 0.005, 0.001),
-    "tap": (0.01, 0.0, 0.01),
+    "phase": (0.002, 0.015, 0.0005),
+    "flow": (0.0, 0.1, 0.0),  # of its size: a steady part that no model has, as street lights
+    "tap": (0.01, 0.0, 0.005),
     "closed": (0.3, 1.0, 0.3),
 }
 
@@ -55,7 +57,7 @@ class Model:
     """The feeder of `corrected`, linearised at the archive's mean state.
 
     Each step has n unknowns: the components of `powers`, the source's common rise and each
-    phase's, and the `moving` settings. `trend` (2, n) is their level, and their slope in `driver`
+    phase's, the flows' offsets, and the `moving` settings. `trend` (2, n) is their level, and their slope in `driver`
     (T, n); `trend_std` is its prior. `by_unknown` (M, n) is the Jacobian of all `sensors`. These
     begin with the archive's channels, of which `rows` (m,) are the network's, and go on with the
     `others` that a channel might really be.
@@ -79,22 +81,26 @@ class Model:
         self.powers = powers = powers_of(self.feeder, direct, self.readings[:, self.own_rows])
 
         n_phases, n_powers = len(self.feeder.source.nodes), len(powers.size)
-        kinds = ["common", *["phase"] * n_phases, *(quantity for _, quantity in moving)]
+        self._flows = self.rows[own.is_flow[self.rows]]
+        kinds = ["common", *["phase"] * n_phases, *["flow"] * len(self._flows)]
+        kinds += [quantity for _, quantity in moving]
         supply = np.array([_SUPPLY[kind] for kind in kinds]).T
-        self._source = slice(n_powers, n_powers + 1 + n_phases)
-        self.supply_std = supply[0]
+        self.source = slice(n_powers, n_powers + 1 + n_phases)
+        size = np.sqrt(np.nanmean((self.readings / own.size)[:, self.rows] ** 2, axis=0)).clip(0.01)
+        self.supply_std, self.noise_variances = supply[0], (CLASS_1_SIGMA * size) ** 2
+        supply[1, np.array(kinds) == "flow"] *= size[own.is_flow[self.rows]]
         self.trend_std = np.hstack([[powers.size * powers.is_unread] * 2, supply[1:]])
         self.trend = np.zeros_like(self.trend_std) if trend is None else trend
         self.free = np.pad(powers.free, ((0, 0), (0, len(kinds))), constant_values=1)
-        self.driver = np.hstack([powers.driver, np.tile(powers.usage[:, None], len(kinds))])
+        total_kw = powers.values @ powers.basis[: n_powers // 2].sum(axis=0)
+        total = (total_kw - total_kw.mean()) / (total_kw.std() + 1e-9)
+        self.driver = np.hstack([powers.driver, np.tile(total[:, None], len(kinds))])
         self._shifts = self.free * (self.trend[0] + self.trend[1] * self.driver)
         self._linearise(moving)
-        size = np.sqrt(np.nanmean(self.readings[:, self.rows] ** 2, axis=0))
-        self.noise_variances = (CLASS_1_SIGMA * (size / sensors.size[self.rows]).clip(0.01)) ** 2
 
     def _inputs(self, steps: NDArray) -> tuple[NDArray, NDArray]:
-        shifts, source = self._shifts[steps], self._shifts[steps, self._source]
-        components = self.powers.values[steps] + shifts[:, : self._source.start]
+        shifts, source = self._shifts[steps], self._shifts[steps, self.source]
+        components = self.powers.values[steps] + shifts[:, : self.source.start]
         return as_kva(components @ self.powers.basis.T), 1 + source[:, :1] + source[:, 1:]
 
     def _linearise(self, moving: list[Setting]) -> None:
@@ -114,7 +120,9 @@ class Model:
             for nodes, slopes in (self._slopes(*setting) for setting in moving)
         ]
         by_component = (by_power + sensitivity.adjoint(by_voltage)) @ self.powers.basis
-        self.by_unknown = np.column_stack([by_component, by_phase.sum(1), by_phase, *by_setting])
+        by_flow = np.arange(len(size))[:, None] == self._flows
+        columns = by_component, by_phase.sum(axis=1), by_phase, by_flow, *by_setting
+        self.by_unknown = np.column_stack(columns)
 
     def _slopes(self, name: str, quantity: str) -> tuple[NDArray, NDArray]:
         """Return a branch's nodes and S: its `quantity` moves the sensors by `Re(v[nodes] @ S)`."""
@@ -134,7 +142,7 @@ class Model:
         kva, factors = self._inputs(steps)
         voltage_pu = _flow(self.feeder, kva, factors, self.mean_pu)
         predicted = self.sensors.measure(voltage_pu, kva) / self.sensors.size
-        settings = slice(self._source.stop, None)
+        settings = slice(self.source.stop, None)
         predicted += self._shifts[steps, settings] @ self.by_unknown[:, settings].T
         residual = (self.readings[steps] / self.sensors.size[: len(self.archive.keys)])[
             :, self.rows

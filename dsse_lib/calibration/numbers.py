@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from dsse_lib.calibration.archive import Archive
 from dsse_lib.calibration.corrections import LINE_CODE, Subject
@@ -39,9 +39,9 @@ FAMILIES = {
     "meter": Family(0.002, 0.004, 0.005, 0.03),  # what the voltmeters of one meter share
     "tap": Family(0.01, 0.03, 0.05, 0.03),
     "all taps": Family(0.01, 0.03, 0.05, 0.03),
-    "regulator": Family(0.05, 0.05, 0.5, 0.05),  # its mean tap
+    "regulator": Family(0.05, 0.05, 0.05, 0.05),  # its mean tap
 }
-_DAMPING = 0.1
+_DAMPING = 0.02  # parts' worth of belief in a usual size as it is
 
 
 def sections_of(feeder: Feeder, marks: Iterable[str]) -> list[list[str]]:
@@ -65,7 +65,7 @@ def sections_of(feeder: Feeder, marks: Iterable[str]) -> list[list[str]]:
 class Numbers:
     """B numbers, each of some `subjects`, as `to_numbers` (B, U) times U parts.
 
-    `family` and `owner` (U,) name the parts. `variances` (U,) is their prior.
+    `family` and `owner` (U,) name the parts.
     """
 
     def __init__(self, archive: Archive, are_asked: bool = True) -> None:
@@ -108,9 +108,6 @@ class Numbers:
         for column, own in enumerate(members.values()):
             self.to_numbers[own, column] = 1
         self.to_numbers = self.to_numbers.tocsr()
-        self._family = Family(*np.reshape([FAMILIES[name] for name in self.family], (-1, 4)).T)
-        self._usual = self._family.first**2
-        self.variances = self._usual.copy()
 
     def filed(self, subject: Subject) -> float:
         """Return the value that a subject has in the model."""
@@ -130,33 +127,56 @@ class Numbers:
             for own in self.subjects
         ]
 
-    def learn(self, mean: NDArray, variance: NDArray) -> None:
-        """Move the priors toward those that make the readings likeliest, given the posterior (U,).
 
-        The usual sizes take MacKay's step. A stray is told by what the readings alone say of it.
+class Priors:
+    """The prior `variances` (U,) of parts, by their `family`."""
+
+    def __init__(self, family: NDArray) -> None:
+        self._family = Family(*np.reshape([FAMILIES[name] for name in family], (-1, 4)).T)
+        self._number, self._usual = np.unique(family, return_inverse=True)[1], self._family.first**2
+        self.variances, self._is_stray = self._usual.copy(), np.zeros(len(family), bool)
+
+    @property
+    def log_odds(self) -> float:
+        """Of the present strays, against none."""
+        return float(logit(self._family.chance) @ self._is_stray)
+
+    def learn(self, mean: NDArray, covariance: NDArray) -> None:
+        """Move the priors toward those that make the readings likeliest, given the posterior.
+
+        Parts become strays, or cease to be, one at a time and the likeliest first.
+        Then the usual sizes take MacKay's step.
         """
-        settled = np.clip(1 - variance / self.variances, 1e-9, 1)
-        alone, error = mean / settled, variance / settled
-        usual, stray = self._usual + error, self._family.stray**2 + self._usual + error
-        odds = (alone**2 * (1 / usual - 1 / stray) + np.log(usual / stray)) / 2
-        is_stray = expit(odds + logit(self._family.chance))
-        _, family = np.unique(self.family, return_inverse=True)
-        share = self._usual / usual
+        family, variances = self._family, self.variances.copy()
+        for _ in mean:
+            settled = np.clip(1 - covariance.diagonal() / variances, 1e-9, 1)
+            alone, error = mean / settled, covariance.diagonal() / settled  # with no prior
+            usual, stray = self._usual + error, family.stray**2 + self._usual + error
+            odds = (alone**2 * (1 / usual - 1 / stray) + np.log(usual / stray)) / 2
+            gains = (odds + logit(family.chance)) * np.where(self._is_stray, -1, 1)
+            if gains[k := gains.argmax()] <= 0:
+                break
+            self._is_stray[k] ^= True
+            was, variances[k] = (
+                variances[k],
+                self._usual[k] + self._is_stray[k] * family.stray[k] ** 2,
+            )
+            pull = covariance[k] / (1 / (1 / variances[k] - 1 / was) + covariance[k, k])
+            mean, covariance = mean - pull * mean[k], covariance - np.outer(pull, covariance[k])
         seen, expected = (
-            np.bincount(family, (1 - is_stray) * share * each)[family] + _DAMPING * share.max()
-            for each in (alone**2 / usual, 1)
+            np.bincount(self._number, each * ~self._is_stray)[self._number] + _DAMPING
+            for each in (mean**2 / variances, settled)
         )
-        self._usual = np.clip(
-            self._usual * seen / expected, 1e-6 * self._family.first**2, self._family.most**2
-        )
-        wanted = self._usual + is_stray * np.minimum(alone**2 + error, 9 * self._family.stray**2)
-        self.variances = np.sqrt(self.variances * wanted)
+        self._usual = np.clip(self._usual * seen / expected, 1e-6 * family.first**2, family.most**2)
+        self.variances = self._usual + self._is_stray * family.stray**2
 
 
-def posterior(information: NDArray, score: NDArray, variances: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the mean and covariance of parts with a Gaussian prior about zero."""
+def posterior(
+    information: NDArray, score: NDArray, variances: NDArray
+) -> tuple[NDArray, NDArray, float]:
+    """Return the mean and covariance, and the log of Occam's factor, for a prior about zero."""
     std = np.sqrt(variances)
-    scaled = information * np.outer(std, std) + np.eye(len(std))
-    inverse = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(std)))
-    covariance = inverse * np.outer(std, std)
-    return covariance @ score, covariance
+    factor = linalg.cho_factor(information * np.outer(std, std) + np.eye(len(std)))
+    covariance = linalg.cho_solve(factor, np.eye(len(std))) * np.outer(std, std)
+    mean = covariance @ score
+    return mean, covariance, -np.log(factor[0].diagonal()).sum() - mean**2 @ (0.5 / variances)

@@ -36,7 +36,6 @@ class Powers:
     size: NDArray
     variances: NDArray
     is_unread: NDArray  # (n,) whether the readings never settle it
-    usage: NDArray  # (T,) the metered loads' relative departure from their mean
 
 
 def _basis(feeder: Feeder) -> tuple[NDArray, NDArray, NDArray]:
@@ -95,6 +94,4 @@ def powers_of(feeder: Feeder, direct: NDArray, readings: NDArray) -> Powers:
     noise = (CLASS_1_SIGMA * np.maximum(size, size[element] * _REACTIVE)) ** 2
     variances = np.array([unread, noise + unread * (1 - settled)])
     free, is_unread = 1 - is_read * settled, ~is_known | (settled < 0.9)
-    return Powers(
-        basis, by_reading, is_read, free, driver, values, size, variances, is_unread, swing
-    )
+    return Powers(basis, by_reading, is_read, free, driver, values, size, variances, is_unread)

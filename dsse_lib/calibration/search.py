@@ -1,5 +1,6 @@
 """The likeliest model: solve the power flow, weigh every number and choice, change, and repeat."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,144 +12,180 @@ from dsse_lib.calibration.choices import Choice
 from dsse_lib.calibration.corrections import Corrected, Values
 from dsse_lib.calibration.likelihood import Scales, Weighed, chunks, learn, quadratic
 from dsse_lib.calibration.model import Model
-from dsse_lib.calibration.numbers import Numbers, posterior
-from dsse_lib.network.controls import Setting, with_controls
+from dsse_lib.calibration.moves import best_moves
+from dsse_lib.calibration.numbers import Numbers, Priors, posterior
+from dsse_lib.network.controls import with_controls
 from dsse_lib.network.rephasing import Service
 
 # An option must beat the filed one by these log odds, and by a share of the evidence that it would
 # have if it were true: readings that fall between two options show that neither is right.
 _CAUTION, _MARGIN = np.log(9), 0.25
-_MOST_ROUNDS, _SETTLED_GAIN = 20, 2.0  # in log likelihood
+_MOST_ROUNDS, _SETTLED_GAIN = 15, 2.0  # in log likelihood
 _LONGEST_STEP = 0.7  # of a logarithm, for which the linear model still points the right way
 _VARIANCE_STEPS, _PRIOR_STEPS = 5, 10  # in each round
-
-
-def _moving(archive: Archive) -> list[Setting]:
-    controls = with_controls(archive.feeder)
-    return [(branch.name, "tap" if branch.tap_changer else "closed") for branch in controls]
+_SUSPECT_SIGMAS, _TRIAL_GAIN, _MOST_FAILURES = 3.5, 10.0, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
-    """Where a search ended.
+class Round:
+    """One model, with the `chosen` option of each choice, and what the readings say around it.
 
-    The numbers' parts, and then the trends, have the likelihood's `information`, the prior's
-    `variances`, and the posterior's `mean` and `covariance`. For each choice there is the option
-    `chosen`, and by option the `log_odds` against it and the `expected` evidence.
-    `energy` says how much each meter sees of each number, and `witnesses` of each choice.
+    `present` holds the numbers' parts and then the `trends` (K, 2), as (order, unknown). They have
+    the posterior `mean` and `covariance`. A move (choice, option) changes the log likelihood by
+    `slope - curvature / 2` with all of those integrated out, and the prior by `odds`. `cross` is
+    how the mean follows it. `energy` is how much each meter sees of each number, trend and move.
     """
 
     model: Model
     scales: Scales
-    information: NDArray
-    variances: NDArray
+    priors: Priors
+    chosen: list[int]
+    trends: NDArray
+    present: NDArray
     mean: NDArray
     covariance: NDArray
-    chosen: list[int]
-    log_odds: list[NDArray]
-    expected: list[NDArray]
+    moves: NDArray
+    slope: NDArray
+    curvature: NDArray
+    odds: NDArray
+    cross: NDArray
     energy: NDArray
-    witnesses: list[NDArray]
-    is_settled: bool
+    left: float  # of the log likelihood, by going from `present` to `mean`
+    log_likelihood: float
+    inflation: float  # by which that is to be divided
+    log_prior: float  # with Occam's factor for the numbers
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the numbers are as good as at their best."""
+        return self.left < _SETTLED_GAIN
+
+    def of_choice(self, choice: int) -> tuple[NDArray, NDArray, NDArray]:
+        """Return by option: its log odds against the chosen one, the same if true, its energy."""
+        own, evidence = self.moves[:, 0] == choice, self.curvature.diagonal() / 2
+        columns = self.slope - evidence + self.odds, evidence, self.energy[-len(self.moves) :]
+        a, b, c = (np.insert(each[own], self.chosen[choice], 0, axis=0) for each in columns)
+        return a, b, c
 
 
-def search(
-    archive: Archive,
-    steps: NDArray,
-    services: dict[str, Service],
-    numbers: Numbers,
-    choices: list[Choice],
-    given: Values,
-) -> Found:
-    """Return the likeliest numbers and choices at these steps, on top of the `given` corrections."""
-    chosen, scales, trend, moving = [0] * len(choices), Scales(), None, _moving(archive)
-    others = [key for choice in choices for key in choice.other_sensors]
-    n_parts = len(numbers.variances)
-    parts = np.zeros(n_parts)
-    for turn in range(_MOST_ROUNDS):
-        values = {**given, **numbers.values(numbers.to_numbers @ parts)}
-        for choice, option in zip(choices, chosen, strict=True):
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Looks for the `numbers` and `choices` at some `steps`, on top of `given` corrections."""
+
+    archive: Archive
+    steps: NDArray
+    services: dict[str, Service]
+    numbers: Numbers
+    choices: list[Choice]
+    given: Values
+
+    def best(self) -> Round:
+        """Return the likeliest model that is found from the filed one.
+
+        The linear model misses how two moves act on each other. So where the readings lean far
+        toward an option that it rejects, that option is tried in full.
+        """
+        best = self._settled(self._round([0] * len(self.choices), None, np.zeros(0)))
+        tried, failures = set[tuple[int, ...]](), 0
+        while failures < _MOST_FAILURES:
+            sigmas = best.slope / np.sqrt(best.curvature.diagonal().clip(1e-9))
+            suspects = np.argsort(-sigmas)[: np.count_nonzero(sigmas > _SUSPECT_SIGMAS)]
+            if not (moves := [k for k in suspects if (*best.moves[k],) not in tried]):
+                break
+            tried.add((*best.moves[moves[0]],))
+            trial = self._settled(self._after(best, moves[:1]), kept=best.moves[moves[0], 0])
+            gain = trial.log_likelihood - best.log_likelihood
+            gain = gain / max(trial.inflation, best.inflation) + trial.log_prior - best.log_prior
+            if trial.chosen != best.chosen and gain > _TRIAL_GAIN:
+                best = trial
+            else:
+                failures += 1
+        return best
+
+    def misses(self) -> NDArray:
+        """Return each reading (T, m) less what the best model and its step's others imply."""
+        best = self.best()
+        pieces = map(best.model.solve, chunks(best.model, np.arange(len(self.archive.times))))
+        return np.vstack([Weighed(best.model, solved, best.scales).misses for solved in pieces])
+
+    def _settled(self, now: Round, kept: int = -1) -> Round:
+        """Go on until nothing changes. At first, one choice may be `kept` as it is."""
+        for turn in range(_MOST_ROUNDS):
+            owners, options = now.moves.T
+            homeward = (options == 0) * 1.0 - (np.array(now.chosen, int)[owners] == 0)
+            slope = now.slope + now.odds + _CAUTION * homeward
+            slope[(owners == kept) & (turn < 2)] = -np.inf
+            margin = np.sqrt(1 - _MARGIN * homeward)
+            is_switch = np.array([self.choices[k].kind == "closed" for k in owners], bool)
+            taken = best_moves(slope, now.curvature * np.outer(margin, margin), owners, is_switch)
+            if turn > 1 and not len(taken) and now.is_settled:
+                break
+            now = self._after(now, taken)
+        return now
+
+    def _after(self, last: Round, taken: NDArray | list[int]) -> Round:
+        """Return the next round, with some moves made and the numbers that go with them."""
+        chosen = np.array(last.chosen, int)
+        chosen[last.moves[taken, 0]] = last.moves[taken, 1]
+        change = last.mean - last.cross[:, taken].sum(axis=1) - last.present
+        to_numbers = self.numbers.to_numbers
+        longest = np.abs(to_numbers @ change[: to_numbers.shape[1]]).max(initial=_LONGEST_STEP)
+        return self._round(chosen.tolist(), last, last.present + change * _LONGEST_STEP / longest)
+
+    def _model(self, chosen: list[int], parts: NDArray, trend: NDArray | None) -> Model:
+        values = {**self.given, **self.numbers.values(self.numbers.to_numbers @ parts)}
+        for choice, option in zip(self.choices, chosen, strict=True):
             values |= choice.options[option]
-        model = Model(archive, Corrected(archive.feeder, values, services), moving, others, trend)
-        scales = learn(model, steps, scales, _VARIANCE_STEPS)
+        feeder = self.archive.feeder
+        moving = [(b.name, "tap" if b.tap_changer else "closed") for b in with_controls(feeder)]
+        others = [key for choice in self.choices for key in choice.other_sensors]
+        return Model(self.archive, Corrected(feeder, values, self.services), moving, others, trend)
+
+    def _round(self, chosen: list[int], last: Round | None, present: NDArray) -> Round:
+        numbers, choices, trend = self.numbers, self.choices, None
+        parts, priors = np.zeros(len(numbers.family)), Priors(numbers.family)
+        if last:
+            parts, priors, trend = (
+                present[: len(parts)],
+                deepcopy(last.priors),
+                0 * last.model.trend,
+            )
+            trend[*last.trends.T] = present[len(parts) :]
+        model = self._model(chosen, parts, trend)
+        scales = learn(model, self.steps, last.scales if last else Scales(), _VARIANCE_STEPS)
         trends = np.argwhere(model.trend_std > 0)
-        moves = [
-            (k, option)
-            for k, choice in enumerate(choices)
-            for option in range(len(choice.options))
-            if option != chosen[k]
-        ]
+        moves = [(k, j) for k, each in enumerate(choices) for j in range(len(each.options))]
+        moves = [(k, option) for k, option in moves if option != chosen[k]]
         effects = numbers.effects(model) + [model.of_trend(*place) for place in trends]
-        n_plain = len(effects)
+        plain, discrete = slice(len(effects)), slice(len(effects), None)
         effects += [choices[k].effect(model, chosen[k], option) for k, option in moves]
-        fit = quadratic(model, steps, scales, effects)
+        fit = quadratic(model, self.steps, scales, effects)
 
         # From the numbers to their parts, and from the present values to zero.
         spread = sparse.block_diag([numbers.to_numbers, sparse.eye_array(len(trends))], "csr")
-        information = spread.T @ fit.information[:n_plain, :n_plain] @ spread
-        cross = spread.T @ fit.information[:n_plain, n_plain:]
-        present = np.r_[parts, model.trend[*trends.T]]
-        score = spread.T @ fit.score[:n_plain] + information @ present
-        for last in range(_PRIOR_STEPS)[::-1]:
-            variances = np.r_[numbers.variances, model.trend_std[*trends.T] ** 2]
-            mean, covariance = posterior(information, score, variances)
-            if last and turn and n_parts:
-                numbers.learn(mean[:n_parts], covariance.diagonal()[:n_parts])
-            elif last:
-                break
+        information = spread.T @ fit.information[plain, plain] @ spread
+        present, own = np.r_[parts, model.trend[*trends.T]], slice(len(parts))
+        score = spread.T @ fit.score[plain] + information @ present
+        # The first round's variances still hold every error, so the priors wait.
+        for turn in range(_PRIOR_STEPS * bool(last and len(parts)), -1, -1):
+            variances = np.r_[priors.variances, model.trend_std[*trends.T] ** 2]
+            mean, covariance, occam = posterior(information, score, variances)
+            if turn:
+                priors.learn(mean[own], covariance[own, own])
 
-        # The choices' likelihood, with all numbers integrated out.
-        curvature = fit.information[n_plain:, n_plain:] - cross.T @ covariance @ cross
-        slope = fit.score[n_plain:] - cross.T @ (mean - present)
-        owners = np.array([k for k, _ in moves], int)
-        odds = np.log([choices[k].odds[new] / choices[k].odds[chosen[k]] for k, new in moves])
-        evidence = curvature.diagonal() / 2
-        homeward = np.array([(not new) - (not chosen[k]) for k, new in moves])
-        caution = homeward * (_CAUTION + _MARGIN * evidence)
-        is_switch = np.array([choices[k].kind == "closed" for k in owners], bool)
-        taken = _greedy(slope + odds + caution, curvature, owners, is_switch)
-        change = mean - covariance @ cross[:, taken].sum(axis=1) - present
-        is_settled = not taken and turn > 1 and change @ information @ change / 2 < _SETTLED_GAIN
-        if is_settled or turn == _MOST_ROUNDS - 1:
-            break
-        for k, option in (moves[move] for move in taken):
-            chosen[k] = option
-        longest = np.abs(numbers.to_numbers @ change[:n_parts]).max(initial=_LONGEST_STEP)
-        present += change * _LONGEST_STEP / longest
-        parts, trend = present[:n_parts], np.zeros_like(model.trend)
-        trend[*trends.T] = present[n_parts:]
-
-    def by_choice(by_move: NDArray) -> list[NDArray]:
-        return [np.insert(by_move[owners == k], own, 0, axis=0) for k, own in enumerate(chosen)]
-
-    return Found(
-        *(model, scales, information, variances, mean, covariance, chosen),
-        *(by_choice(slope - evidence + odds), by_choice(evidence)),
-        *(fit.energy[: len(numbers.subjects)], by_choice(fit.energy[n_plain:]), is_settled),
-    )
-
-
-def _greedy(slope: NDArray, curvature: NDArray, owners: NDArray, is_switch: NDArray) -> list[int]:
-    """Return moves that raise `slope @ x - x @ curvature @ x / 2`, best first, one for each owner.
-
-    A switch changes all other effects, so it moves alone.
-    """
-    gains, taken = slope - curvature.diagonal() / 2, list[int]()
-    while gains.max(initial=0) > 0:
-        if is_switch[best := int(gains.argmax())]:
-            return taken or [best]
-        taken.append(best)
-        gains = np.where(owners == owners[best], -np.inf, gains - curvature[best])
-    return taken
-
-
-def misses_of(
-    archive: Archive, steps: NDArray, services: dict[str, Service], given: Values
-) -> NDArray:
-    """Return each reading (T, m) less what a model and its step's other readings imply.
-
-    Only the unknowns' trends and variances are fitted, at these steps.
-    """
-    found = search(archive, steps, services, Numbers(archive, are_asked=False), [], given)
-    model, pieces = found.model, chunks(found.model, np.arange(len(archive.times)))
-    return np.vstack([Weighed(model, model.solve(each), found.scales).misses for each in pieces])
+        shared, change = spread.T @ fit.information[plain, discrete], mean - present
+        cross, prior = covariance @ shared, [np.log(each.odds) for each in choices]
+        log_prior = priors.log_odds + occam + sum(prior[k][j] for k, j in enumerate(chosen))
+        return Round(
+            *(model, scales, priors, chosen, trends, present, mean, covariance),
+            moves=np.array(moves, int).reshape(-1, 2),
+            slope=fit.score[discrete] - shared.T @ change,
+            curvature=fit.information[discrete, discrete] - shared.T @ cross,
+            odds=np.array([prior[k][option] - prior[k][chosen[k]] for k, option in moves]),
+            cross=cross,
+            energy=fit.energy,
+            left=change @ information @ change / 2,
+            log_likelihood=fit.log_likelihood,
+            inflation=fit.inflation,
+            log_prior=log_prior,
+        )

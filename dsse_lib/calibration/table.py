@@ -54,7 +54,7 @@ def corrected_by(feeder: Feeder, corrections: Corrections | None) -> Corrected:
         return Corrected(feeder, {})
     file = None if isinstance(corrections, pd.DataFrame) else corrections
     rows = _rows_of_table(corrections) if file is None else _rows_of_file(file)
-    checker, values, lines, stds = _Checker(feeder), {}, dict[Subject, Hashable](), []
+    checker, values, lines, stds = _Checker(feeder), {}, dict[Subject, Hashable](), {}
 
     def refusal(cause: object, line: Hashable, element: str) -> InputError:
         place = f"The corrections, row {line}" if file is None else f"{file}, line {line}"
@@ -68,7 +68,8 @@ def corrected_by(feeder: Feeder, corrections: Corrections | None) -> Corrected:
         except InputError as error:
             raise refusal(error, line, cells["element"].lower()) from None
         values[subject], lines[subject] = value, line
-        stds += [std] * bool(subject.kind == "gain" and subject.quantity[:2] in ("", "vm") and std)
+        if std and subject.kind in ("gain", "tap"):
+            stds[subject] = std / value
     for subject in (subject for subject in values if subject.kind == "phase"):
         service = checker.services[subject.element]
         phases = {
@@ -80,7 +81,7 @@ def corrected_by(feeder: Feeder, corrections: Corrections | None) -> Corrected:
                 "can only move together. Give each of them this phase, or none."
             )
             raise refusal(cause, lines[subject], subject.element)
-    return Corrected(feeder, values, checker.services, float(np.median(stds or [0])))
+    return Corrected(feeder, values, checker.services, stds)
 
 
 def _rows_of_table(table: pd.DataFrame) -> list[tuple[Hashable, dict[str, str]]]:
@@ -165,8 +166,7 @@ class _Checker:
                 value,
                 std,
             )
-        k = feeder.branch_index.get(element)
-        if phase or (name not in self._codes and (k is None or feeder.branches[k].is_shunt)):
+        if phase or not element.startswith((LINE_CODE, "line.", "transformer.", "autotrans.")):
             raise InputError(
                 "an impedance is that of a whole line or transformer, or of a type of cable as "
                 f"{LINE_CODE}NAME. Name one, and no phase."

@@ -18,7 +18,7 @@ from dsse_lib.errors import InputError
 GROUND = -1
 FOR_GOOD = "for good"  # in place of a switch's name: nothing closes this gap
 _ROUNDING = 1e-14  # of the largest entry: what an elimination leaves of an exact zero
-_NUDGE = 1e-5
+_TAP_NUDGE = 1e-5
 
 
 class Gap(NamedTuple):
@@ -112,6 +112,7 @@ class Branch:
     control: CapacitorControl | None = None  # of a switched capacitor
     line_code: str = ""  # a line's type of cable or geometry, in lower case
     is_switch: bool = False  # by the model's own word
+    impedance_factor: float = 1.0  # over the model's, which `admittance_s` already has
 
     def __post_init__(self) -> None:
         # Where `closed` was given and the gaps say otherwise, it has the last word.
@@ -230,38 +231,35 @@ class Branch:
         taps = tuple(tap if k == terminal else self.tap_of(k) for k in range(len(self.nodes)))
         return replace(self, fixed_taps=taps, admittance_s=admittance_s)
 
-    @property
-    def _series_admittance_s(self) -> NDArray:
-        if self.has_windings:
-            fixed = self.untapped_admittance_s
-            return self.admittance_s if fixed is None else self.admittance_s - fixed
-        width = self.nodes.shape[1]
-        return np.kron([[-1, 1], [1, -1]], self.admittance_s[:width, width:])
-
     def with_impedance(self, factor: float) -> "Branch":
-        """Return a line or transformer with its series impedance times `factor`."""
-        change_s, curve = self._series_admittance_s * (1 / factor - 1), self.tap_curve
-        if curve:
+        """Return a transformer with its impedances times `factor`, or a line so much longer."""
+        curve, admittance_s = self.tap_curve, self.admittance_s
+        if self.has_windings:
             fixed = 0 if self.untapped_admittance_s is None else self.untapped_admittance_s
-            curve = TapCurve(curve.ratios, (curve.admittances_s - fixed) / factor + fixed)
-        return replace(self, admittance_s=self.admittance_s + change_s, tap_curve=curve)
+            admittance_s = (admittance_s - fixed) / factor + fixed
+            curve = curve and TapCurve(curve.ratios, (curve.admittances_s - fixed) / factor + fixed)
+        else:
+            width = self.nodes.shape[1]
+            across = admittance_s[:width, width:]
+            series_s = np.block([[-across, across], [across, -across]])
+            admittance_s = series_s / factor + (admittance_s - series_s) * factor
+        factor *= self.impedance_factor
+        return replace(self, admittance_s=admittance_s, tap_curve=curve, impedance_factor=factor)
 
     def admittance_derivative_s(self, quantity: str) -> NDArray:
         """Return the primitive admittance's derivative in the "tap", or its rise once "closed".
 
         The derivative in the "impedance" is in the logarithm of its factor.
         """
-        if quantity == "impedance" and self.gaps:
-            up, down = (self.with_impedance(np.exp(nudge)) for nudge in (_NUDGE, -_NUDGE))
-            return (up.present_admittance_s - down.present_admittance_s) / (2 * _NUDGE)
         if quantity == "impedance":
-            return -self._series_admittance_s
+            up, down = self.with_impedance(2), self.with_impedance(0.5)
+            return (up.present_admittance_s - down.present_admittance_s) / 1.5  # exact for f, 1 / f
         if quantity == "closed":
             change = self._switched_admittance_s - self.present_admittance_s
             return -change if self.closed else change
         if self.gaps or self.tap_curve:
-            up, down = (self.with_tap(self.tap + nudge) for nudge in (_NUDGE, -_NUDGE))
-            return (up.present_admittance_s - down.present_admittance_s) / (2 * _NUDGE)
+            up, down = (self.with_tap(self.tap + nudge) for nudge in (_TAP_NUDGE, -_TAP_NUDGE))
+            return (up.present_admittance_s - down.present_admittance_s) / (2 * _TAP_NUDGE)
         tapped = np.zeros(self.nodes.shape)
         tapped[self.tap_terminal] = -1 / self.tap
         fixed = 0 if self.untapped_admittance_s is None else self.untapped_admittance_s
@@ -285,14 +283,22 @@ def disconnect(admittance: NDArray, loose: NDArray) -> NDArray:
     return reduced * (np.outer(~loose, ~loose) & is_left)
 
 
-def check_same_branches(branches: Sequence[Branch], filed: Sequence[Branch], model: str) -> None:
-    """Refuse branches that differ from those `filed` in a `model` by more than taps and gaps."""
+def check_same_branches(
+    branches: Sequence[Branch], filed: Sequence[Branch], model: str, places: NDArray | None = None
+) -> None:
+    """Refuse branches that differ from a `model`'s by more than taps, gaps and impedance factors.
+
+    A conductor may be on another node that has the same of the `places` (N + 1,), such as its bus.
+    """
     for own, other in zip_longest(branches, filed):
+        if own and other and places is not None and other.nodes.max() < len(places) - 1:
+            is_rephased = np.array_equal(places[own.nodes], places[other.nodes])
+            other = replace(other, nodes=own.nodes) if is_rephased and own is not other else other
         if own is not other and not (own and other and _differ_only_in_state(own, other)):
             name = (own or other).name
             raise InputError(
                 f"The feeder differs from {model} by more than taps and switches, first at {name}. "
-                "Only the model that a feeder was read from can take its state.",
+                "Only the model that a feeder was read from can take its state and corrections.",
                 element=name,
             )
 
@@ -300,6 +306,8 @@ def check_same_branches(branches: Sequence[Branch], filed: Sequence[Branch], mod
 def _differ_only_in_state(own: Branch, other: Branch) -> bool:
     if own.name != other.name or not np.array_equal(own.nodes, other.nodes):
         return False
+    if own.impedance_factor != 1:
+        other = other.with_impedance(own.impedance_factor)
     for terminal, tap in enumerate(own.taps):
         if tap != other.tap_of(terminal):
             other = other.with_tap(tap, terminal)

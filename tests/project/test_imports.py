@@ -16,12 +16,13 @@ ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "dsse_lib"
 
 _BASE = {"errors", "decoding", "resources", "writing"}
-_MATHEMATICS = _BASE | {"network", "readings", "forecasting", "estimators"}
+_MATHEMATICS = _BASE | {"network", "readings", "forecasting", "calibration", "estimators"}
 MAY_IMPORT = {
     "writing": {"errors"},
     "network": _BASE,
     "readings": _BASE | {"network"},
     "forecasting": _BASE | {"network", "readings"},
+    "calibration": _BASE | {"network", "readings"},
     "estimators": _MATHEMATICS,
     "planning": _MATHEMATICS,
     "simulation": _MATHEMATICS | {"planning", "parallel"},

@@ -9,6 +9,11 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.opendss.engine import each
 
 OPENING_CONTROLS = ("swtcontrol", "fuse", "recloser", "relay")
+# The properties that an impedance's factor changes, with the power of it that each takes.
+IMPEDANCES = {
+    "line": {"length": 1},
+    "transformer": {"%rs": 1, "xscarray": 1, "%noloadloss": -1, "%imag": -1},
+}
 
 
 class Vsource(NamedTuple):
@@ -28,6 +33,7 @@ class MasterFile(NamedTuple):
     disabled: dict[str, NDArray]  # of each such branch: (conductors,) whether the feeder has it
     steps_on: dict[str, str]  # each capacitor's `states` while it is closed
     switched: frozenset[str]  # the branches that a control may open or close
+    impedances: dict[str, dict[str, NDArray]]  # of each line and transformer, by property
 
 
 def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
@@ -47,6 +53,18 @@ def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
 def read_steps_on(engine: Any) -> dict[str, str]:
     """Return the `states` of the capacitors, in an engine that has them all closed."""
     return {name: engine.Properties.Value("states") for name in each(engine, "capacitor")}
+
+
+def read_impedances(engine: Any) -> dict[str, dict[str, NDArray]]:
+    """Return the values of `IMPEDANCES`, in an engine that has all its branches enabled."""
+    return {
+        name: {
+            key: np.array(engine.Properties.Value(key).strip("[]").replace(",", " ").split(), float)
+            for key in keys
+        }
+        for kind, keys in IMPEDANCES.items()
+        for name in each(engine, kind)
+    }
 
 
 def read_switched(engine: Any) -> frozenset[str]:

@@ -17,6 +17,7 @@ from dsse_lib.network.opendss.engine import as_complex, each, node_numbers, prim
 from dsse_lib.network.opendss.master_file import (
     OPENING_CONTROLS,
     MasterFile,
+    read_impedances,
     read_steps_on,
     read_switched,
     read_vsources,
@@ -48,7 +49,7 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
 
         vsources, switched = read_vsources(engine, node_of), read_switched(engine)
         branches, rated_v, disabled_wires = read_branches(engine, number)
-        steps_on = read_steps_on(engine)
+        steps_on, impedances = read_steps_on(engine), read_impedances(engine)
         nodes = _nodes(number).join(buses, on="bus")
         places = nodes["bus"].map(script.coordinates).dropna()
         nodes.loc[places.index, ["x", "y"]] = np.reshape(places.tolist(), (-1, 2))
@@ -74,7 +75,9 @@ def read_opendss(path: Path) -> tuple[Feeder, NDArray]:
         )
     if is_positive_sequence:
         feeder = _balanced(feeder, notes)
-    master_file = MasterFile(replace(feeder), vsources, disabled_wires, steps_on, switched)
+    master_file = MasterFile(
+        replace(feeder), vsources, disabled_wires, steps_on, switched, impedances
+    )
     told = tuple(dict.fromkeys(script.all_notes()))
     return replace(feeder, notes=told, master_file=master_file), solved_v / base_v
 

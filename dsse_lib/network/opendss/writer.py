@@ -15,7 +15,7 @@ from dsse_lib.network.branch import GROUND, Branch, check_same_branches
 from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.nominal import EARTHING
 from dsse_lib.network.open_phases import starved_kva
-from dsse_lib.network.opendss.master_file import MasterFile
+from dsse_lib.network.opendss.master_file import IMPEDANCES, MasterFile
 from dsse_lib.network.opendss.syntax import quote
 from dsse_lib.network.power_flow import power_flow
 
@@ -38,11 +38,12 @@ def opendss_commands(feeder: Feeder) -> str:
         )
     own = [branch for branch in feeder.branches if not branch.name.startswith(EARTHING)]
     filed = [branch for branch in master.feeder.branches if not branch.name.startswith(EARTHING)]
-    check_same_branches(own, filed, f"the master file of {feeder.name}")
+    buses = np.append(feeder.nodes["bus"], "")  # GROUND is last
+    check_same_branches(own, filed, f"the master file of {feeder.name}", buses)
     writer = _Writer(feeder, master)
     lines = [_OPTIONS, _PRECISION, *writer.source()]
     for branch, as_filed in zip(own, filed, strict=True):
-        lines += writer.branch(branch, as_filed)
+        lines += [*writer.corrections(branch, as_filed), *writer.branch(branch, as_filed)]
     lines += [*writer.injections(), *writer.earths(), *writer.bases(), "solve"]
     return "".join(f"{line}\n" for line in lines)
 
@@ -58,6 +59,7 @@ class _Writer:
         self.buses = feeder.nodes["bus"].to_numpy()
         numbers = dict(zip(PHASES, "123", strict=True))
         self.numbers = [numbers.get(phase, phase) for phase in feeder.nodes["phase"]] + ["0"]
+        self._is_renamed = np.append(feeder.nodes["phase"] != master.feeder.nodes["phase"], False)
         self.earthing = [branch for branch in feeder.branches if branch.name.startswith(EARTHING)]
         self._taken = {*master.feeder.injections["element"], *feeder.branch_index}
 
@@ -98,6 +100,23 @@ class _Writer:
 
     def _is_left_disabled(self, branch: Branch) -> bool:
         return branch.name in self.master.disabled and bool(branch.loose.all())
+
+    def corrections(self, branch: Branch, filed: Branch) -> Iterator[str]:
+        """Give a branch its impedance, and the phases of a lateral that has moved."""
+        name, factor, kind = _word(branch.name), branch.impedance_factor, branch.name.split(".")[0]
+        has_moved = self._is_renamed[branch.nodes].any() or (branch.nodes != filed.nodes).any()
+        if (factor != 1 and kind not in IMPEDANCES) or (
+            has_moved and not np.all(self.master.disabled.get(branch.name, True))
+        ):
+            raise InputError(f"The correction of {name} cannot be exported.", element=branch.name)
+        for key, values in self.master.impedances[branch.name].items() if factor != 1 else ():
+            texts = [f"{value:.12g}" for value in values * factor ** IMPEDANCES[kind][key]]
+            yield f"edit {name} {key}=({' '.join(texts)})"
+        for terminal, nodes in enumerate(branch.nodes, 1) if has_moved else ():
+            key = f"wdg={terminal} bus" if branch.has_windings else f"bus{terminal}"
+            if nodes.max() != GROUND:
+                bus = self.buses[nodes.max()]
+                yield f"edit {name} {key}={_word('.'.join([bus, *(self.numbers[n] for n in nodes)]))}"
 
     def branch(self, branch: Branch, filed: Branch) -> Iterator[str]:
         """Set the taps, and the state of each conductor that may be in another."""

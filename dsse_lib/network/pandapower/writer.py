@@ -1,6 +1,7 @@
 """A copy of a pandapower net, in a feeder's nominal state."""
 
 import copy
+import re
 import warnings
 from typing import Any
 
@@ -20,6 +21,7 @@ from dsse_lib.network.power_flow import power_flow
 
 _AGREED_PU, _NEGLIGIBLE_PU = 1e-4, 1e-8
 _TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))
+_IMPEDANCES = re.compile(r"length_km|vkr?0?(_[hml]v)?_percent")
 _SWITCH_TYPE = {table: kind for kind, table in SWITCHED.items()}
 
 
@@ -45,6 +47,8 @@ def pandapower_net(feeder: Feeder, net: Any) -> Any:
     writer = _Writer(feeder, copy.deepcopy(net), names)
     writer.hold_controls()
     for branch, as_filed in zip(feeder.branches, filed.branches, strict=True):
+        if branch.impedance_factor != 1:
+            writer.set_impedance(branch)
         if branch.taps != as_filed.taps:
             writer.set_taps(branch, as_filed)
         if branch.gaps != as_filed.gaps:
@@ -76,6 +80,14 @@ class _Writer:
             solve(settled := copy.deepcopy(net), False)
             angles = settled.res_tcsc["thyristor_firing_angle_degree"]
             net.tcsc = net.tcsc.assign(thyristor_firing_angle_degree=angles, controllable=False)
+
+    def set_impedance(self, branch: Branch) -> None:
+        """Change a line's length, or a transformer's short-circuit voltages and no-load losses."""
+        table, index = self.rows[branch.name]
+        for column, value in self.net[table].loc[index].items():
+            power = bool(_IMPEDANCES.fullmatch(column)) - (column in ("pfe_kw", "i0_percent"))
+            if power:
+                self._put(table, index, **{column: float(value) * branch.impedance_factor**power})
 
     def set_taps(self, branch: Branch, filed: Branch) -> None:
         """Move the tap changer as far as it goes, and leave the rest to the rated voltages."""
