@@ -56,7 +56,7 @@ def archive_of(feeder: Feeder, readings: pd.DataFrame, step: pd.Timedelta | None
     # A mean is stamped with its end, and clocks run a little late as well as early.
     ends = (usable["time"] - step / 20).dt.ceil(step)
     cells = usable["value"].groupby([ends, usable["row"]]).mean().unstack()
-    cells = cells.loc[:, cells.count() >= _FEWEST_READINGS]
+    cells = cells.loc[:, cells.count() >= min(_FEWEST_READINGS, len(cells))]
     reports, notes = table[stream.is_setting], []
     state, is_kept = _commonest_state(feeder, sensors, reports, pd.DatetimeIndex(cells.index))
     if not is_kept.all():

@@ -89,6 +89,8 @@ def calibrate(feeder: Feeder, readings: pd.DataFrame, step: StepLike | None = No
 
 def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None) -> Calibration:
     """Do as `calibrate`, on a readings table that has been checked."""
+    if table.empty:
+        raise InputError("There are no readings with a value, so there is nothing to calibrate on.")
     archive = _enough(archive_of(feeder, table, None if step is None else as_step(step)))
     used = np.arange(_first_held_out(archive))
     services, days = services_of(archive.feeder), len(used) * archive.step / _DAY

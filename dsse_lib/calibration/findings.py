@@ -22,7 +22,8 @@ from dsse_lib.readings.table import place_name
 
 _LEAST_PROBABILITY, SETTLED, _SUREST = 0.8, 0.99, 0.999
 _LEAST = {"impedance": 0.05, "tap": 0.01, "gain": 0.0003}  # of a logarithm that is worth a row
-_ODD_SIZE = np.log(5)
+_ODD_SIZE, _DOUBTFUL = np.log(5), 0.95
+_UNSEEN = 1e-3  # a voltmeter behind a tap has an energy of 1 at each step
 _ENOUGH_EVIDENCE = 17.0  # expected log odds, with which nine in ten wrong choices are found
 _STILL_TAP = 0.25  # of a step: a regulator that moves less from step to step is fixed
 _CHOICES = {
@@ -81,7 +82,9 @@ def of_choices(
         odds = -log_odds[0] / np.log(10)
         odds = f"{10**odds:,.0f}" if odds < 4 else f"1e{odds:.0f}"
         text = f"The readings of {days:.1f} days favour {_in_words(option)} by {odds} to 1"
-        rivals = [j for j in np.argsort(-chances) if j not in (0, chosen) and chances[j] > 0.05]
+        rivals = [
+            j for j in np.argsort(-chances) if j not in (0, chosen) and chances[j] > 1 - _DOUBTFUL
+        ]
         if rivals:
             text += f", but can hardly tell that from {_in_words(choice.options[rivals[0]])}"
         for subject, value in option.items():
@@ -110,9 +113,15 @@ class _Numbers:
         levels = parts.stop + np.flatnonzero(is_level)
         cross, own = (found.covariance[rows][:, levels] for rows in (parts, levels))
         self._given_source = self._covariance - cross @ np.linalg.solve(own, cross.T)
+        self._rivals = found.priors.rivals(self.mean, self._covariance)
 
-    def finding(self, subject: Subject, weights: NDArray, text: str, start: float = 0) -> Finding:
-        """Return the finding that a sum is not `start`. In `text`, {} is its change in words."""
+    def finding(
+        self, subject: Subject, weights: NDArray, text: str, least: float, start: float = 0
+    ) -> Finding | None:
+        """Return the finding that a sum is at `least` so far from `start`, if that is shown.
+
+        In `text`, {} stands for its change in words. With a negative `least` it is always given.
+        """
         size, std = weights @ self.mean, np.sqrt(weights @ self._covariance @ weights)
         # A gain is judged against the other voltmeters; what they all share is in its deviation.
         doubt = np.sqrt(weights @ self._given_source @ weights) if subject.kind == "gain" else std
@@ -123,32 +132,37 @@ class _Numbers:
         if abs(size) > _ODD_SIZE:
             text += " So large a factor suggests a wrong unit, or a meter on another bus."
         energy = self.found.energy[np.flatnonzero(self.sums @ weights >= weights @ weights)].sum(0)
+        is_shown = probability >= _LEAST_PROBABILITY and abs(size - start) >= least
+        rivals = (self._rivals[k] for k in np.flatnonzero(weights) if k in self._rivals)
+        chance, rival = min(rivals, default=(1, 0))
+        if chance < _DOUBTFUL and not weights[rival]:
+            other = self.numbers.owner[rival]
+            text += f" The {other.kind} of {other.element} would explain that as well."
+            probability *= chance
+            std = np.hypot(std, size * np.sqrt(1 - chance) * (subject.kind == "tap"))
         value, std = float(f"{filed * factor:.6g}"), float(f"{filed * factor * std:.2g}")
-        return Finding(subject, round(filed, 6), value, std, probability, text, energy.argmax())
-
-
-def _is_shown(row: Finding, least: float, start: float = 0) -> bool:
-    is_large = abs(np.log(row.value / row.filed) - start) >= least
-    return row.probability >= _LEAST_PROBABILITY and is_large
+        row = Finding(subject, round(filed, 6), value, std, probability, text, energy.argmax())
+        return row if is_shown or least < 0 else None
 
 
 def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
     """Yield the cable types, and then the numbers that differ from their type or from the file."""
     own, written = _Numbers(found, numbers), np.zeros(len(numbers.family))
     for part in np.flatnonzero(numbers.family == "cable type"):
+        subject, weights = numbers.owner[part], 1.0 * (np.arange(len(written)) == part)
         text = "Along this type of cable the voltage drops {} what the model gives."
-        row = own.finding(numbers.owner[part], 1.0 * (np.arange(len(written)) == part), text)
-        if row.subject.element != LINE_CODE and _is_shown(row, _LEAST["impedance"]):
+        row = own.finding(subject, weights, text, _LEAST["impedance"])
+        if row and subject.element != LINE_CODE:
             written[part] = own.mean[part]
             yield row
     for subjects, weights in zip(numbers.subjects, own.sums, strict=True):
-        (kind, name), start = subjects[0][:2], weights @ written
+        kind, name = subjects[0][:2]
         run = f"the {len(subjects)} lines from {name} on" if subjects[1:] else "it"
         text = f"Along {run} the voltage drops {{}} what the model gives."
         if kind == "gain":
             text = "It reads {} what the other readings imply, apart from a gain that all share."
-        row = own.finding(subjects[0], weights, text, start)
-        if kind != "tap" and _is_shown(row, _LEAST[kind], start):
+        row = own.finding(subjects[0], weights, text, _LEAST[kind], weights @ written)
+        if row and kind != "tap":
             yield from (row._replace(subject=subject) for subject in subjects)
     yield from _of_taps(own)
 
@@ -156,23 +170,29 @@ def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
 def _of_taps(own: _Numbers) -> Iterator[Finding]:
     """Yield the taps that are off by a step or so. Less may as well be the voltmeters behind them.
 
-    If fixed taps are found wrong, those with no voltmeter are doubtful as well, and get a row too.
+    If several are wrong, so may be those that no voltmeter shows. They get a row with what the
+    others have in common, and with their spread.
     """
-    feeder, shown, doubtful = own.numbers.feeder, [], []
-    for (subject, *_), weights in zip(own.numbers.subjects, own.sums, strict=True):
+    shown, unseen, ratios = list[Finding | None](), list[Finding | None](), []
+    for k, (subject, *_) in enumerate(own.numbers.subjects):
         if subject.kind != "tap" or _moves(own.found, subject.element):
             continue
-        changer = branch_of(feeder, subject.element).tap_changer
-        text = "The ratio that fits is {} the filed one, unless all voltmeters behind it err alike."
-        row = own.finding(subject, weights, text)
-        part = np.flatnonzero(weights * (own.numbers.family != "all taps"))[0]
-        is_unseen = own.found.covariance[part, part] > 0.9 * own.found.priors.variances[part]
-        if is_unseen and not changer and max(row.std, abs(row.value - row.filed)) >= _LEAST["tap"]:
+        changer, weights = branch_of(own.numbers.feeder, subject.element).tap_changer, own.sums[k]
+        if not changer and own.found.energy[k].max() < _UNSEEN * len(own.found.model.readings):
             text = "No voltmeter shows this tap. The others are about {} their filed ones."
-            doubtful.append(own.finding(subject, weights, text))
-        elif _is_shown(row, changer.step / 2 if changer else _LEAST["tap"]):
-            shown.append(row)
-    yield from shown + doubtful * (len(shown) > 1)
+            unseen.append(own.finding(subject, weights, text, -1))
+            continue
+        text = "The ratio that fits is {} the filed one."
+        shown.append(
+            own.finding(subject, weights, text, changer.step / 2 if changer else _LEAST["tap"])
+        )
+        ratios += [weights @ own.mean] * (not changer)
+    yield from filter(None, shown)
+    if np.count_nonzero(np.abs(ratios) >= _LEAST["tap"]) > 1:
+        for row in filter(None, unseen):
+            size = np.log(row.value / row.filed)
+            std = np.sqrt(np.mean((np.array(ratios) - size) ** 2)).clip(row.std)
+            yield row._replace(std=float(f"{std:.2g}"), probability=ndtr(abs(size) / (2 * std)))
 
 
 def _moves(found: Round, name: str) -> bool:

@@ -57,10 +57,10 @@ class Model:
     """The feeder of `corrected`, linearised at the archive's mean state.
 
     Each step has n unknowns: the components of `powers`, the source's common rise and each
-    phase's, the flows' offsets, and the `moving` settings. `trend` (2, n) is their level, and their slope in `driver`
-    (T, n); `trend_std` is its prior. `by_unknown` (M, n) is the Jacobian of all `sensors`. These
-    begin with the archive's channels, of which `rows` (m,) are the network's, and go on with the
-    `others` that a channel might really be.
+    phase's, the flows' offsets, and the `moving` settings. `trend` (2, n) is their level, and their
+    slope in `driver` (T, n); `trend_std` is its prior. `by_unknown` (M, n) is the Jacobian of all
+    `sensors`. These begin with the archive's channels, of which `rows` (m,) are the network's, and
+    go on with the `others` that a channel might really be.
     """
 
     def __init__(
@@ -157,6 +157,9 @@ class Model:
             np.concatenate, zip(*(self._slopes(n, quantity) for n in names), strict=True)
         )
         slopes = slopes[:, self.rows]
+        if quantity == "tap":  # as the source's is, or the two would seem to differ
+            at_mean = (self.mean_pu[nodes] @ slopes).real
+            return lambda solved, _: np.tile(at_mean, (len(solved.steps), 1))
         return lambda solved, _: _real_product(solved.voltage_pu[:, nodes], slopes)
 
     def of_trend(self, order: int, unknown: int) -> Effect:

@@ -13,7 +13,7 @@ def best_moves(slope: NDArray, curvature: NDArray, owners: NDArray, is_switch: N
     starts from the best x between 0 and 1. A switch changes all other effects, and moves alone.
     """
     alone, none = slope - curvature.diagonal() / 2, np.zeros(len(slope), bool)
-    if not len(slope) or is_switch[alone.argmax()] and alone.max() > 0:
+    if not len(slope) or (is_switch[alone.argmax()] and alone.max() > 0):
         return np.argsort(-alone)[:1]
 
     def climbed(x: NDArray) -> NDArray:

@@ -1,17 +1,14 @@
-"""The numbers that may be wrong: impedances, taps and gains, with priors that are learned.
+"""The numbers that may be wrong: impedances, taps and gains.
 
 Each number is the logarithm of a factor, and the sum of *parts*. A section's impedance is its
-cable type's part plus its own. The parts of one family share a usual size, which the readings
-set, and each has a small chance of being a stray of a far larger size.
+cable type's part plus its own.
 """
 
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
-from scipy.special import logit
+from scipy import sparse
 
 from dsse_lib.calibration.archive import Archive
 from dsse_lib.calibration.corrections import LINE_CODE, Subject
@@ -20,28 +17,6 @@ from dsse_lib.network.controls import branch_of
 from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.network.topology import Tree
 from dsse_lib.readings.sensors import Sensors
-
-
-class Family(NamedTuple):
-    """The usual size at `first` and at `most`; the `chance` and the size of a `stray`."""
-
-    first: float
-    most: float
-    chance: float
-    stray: float
-
-
-FAMILIES = {
-    "cable type": Family(0.3, 0.5, 0.02, 1.0),
-    "section": Family(0.2, 0.4, 0.005, 1.0),
-    "windings": Family(0.1, 0.2, 0.005, 0.5),
-    "voltmeter": Family(0.003, 0.005, 0.005, 0.03),
-    "meter": Family(0.002, 0.004, 0.005, 0.03),  # what the voltmeters of one meter share
-    "tap": Family(0.01, 0.03, 0.05, 0.03),
-    "all taps": Family(0.01, 0.03, 0.05, 0.03),
-    "regulator": Family(0.05, 0.05, 0.05, 0.05),  # its mean tap
-}
-_DAMPING = 0.02  # parts' worth of belief in a usual size as it is
 
 
 def sections_of(feeder: Feeder, marks: Iterable[str]) -> list[list[str]]:
@@ -89,7 +64,11 @@ class Numbers:
                     continue
                 add([Subject("impedance", branch.name)], "windings")
                 if branch.name not in archive.reported:
-                    add(tap, "tap", ("all taps", Subject("tap", str(branch.tap_terminal))))
+                    add(
+                        tap,
+                        "tap",
+                        ("all taps", Subject("tap", f"every winding {branch.tap_terminal + 1}")),
+                    )
         self._rows = {}
         for row in np.flatnonzero(sensors.is_voltage):
             self._rows[gain := Subject.of("gain", archive.keys[row])] = row
@@ -126,57 +105,3 @@ class Numbers:
             else model.of_gain(row)
             for own in self.subjects
         ]
-
-
-class Priors:
-    """The prior `variances` (U,) of parts, by their `family`."""
-
-    def __init__(self, family: NDArray) -> None:
-        self._family = Family(*np.reshape([FAMILIES[name] for name in family], (-1, 4)).T)
-        self._number, self._usual = np.unique(family, return_inverse=True)[1], self._family.first**2
-        self.variances, self._is_stray = self._usual.copy(), np.zeros(len(family), bool)
-
-    @property
-    def log_odds(self) -> float:
-        """Of the present strays, against none."""
-        return float(logit(self._family.chance) @ self._is_stray)
-
-    def learn(self, mean: NDArray, covariance: NDArray) -> None:
-        """Move the priors toward those that make the readings likeliest, given the posterior.
-
-        Parts become strays, or cease to be, one at a time and the likeliest first.
-        Then the usual sizes take MacKay's step.
-        """
-        family, variances = self._family, self.variances.copy()
-        for _ in mean:
-            settled = np.clip(1 - covariance.diagonal() / variances, 1e-9, 1)
-            alone, error = mean / settled, covariance.diagonal() / settled  # with no prior
-            usual, stray = self._usual + error, family.stray**2 + self._usual + error
-            odds = (alone**2 * (1 / usual - 1 / stray) + np.log(usual / stray)) / 2
-            gains = (odds + logit(family.chance)) * np.where(self._is_stray, -1, 1)
-            if gains[k := gains.argmax()] <= 0:
-                break
-            self._is_stray[k] ^= True
-            was, variances[k] = (
-                variances[k],
-                self._usual[k] + self._is_stray[k] * family.stray[k] ** 2,
-            )
-            pull = covariance[k] / (1 / (1 / variances[k] - 1 / was) + covariance[k, k])
-            mean, covariance = mean - pull * mean[k], covariance - np.outer(pull, covariance[k])
-        seen, expected = (
-            np.bincount(self._number, each * ~self._is_stray)[self._number] + _DAMPING
-            for each in (mean**2 / variances, settled)
-        )
-        self._usual = np.clip(self._usual * seen / expected, 1e-6 * family.first**2, family.most**2)
-        self.variances = self._usual + self._is_stray * family.stray**2
-
-
-def posterior(
-    information: NDArray, score: NDArray, variances: NDArray
-) -> tuple[NDArray, NDArray, float]:
-    """Return the mean and covariance, and the log of Occam's factor, for a prior about zero."""
-    std = np.sqrt(variances)
-    factor = linalg.cho_factor(information * np.outer(std, std) + np.eye(len(std)))
-    covariance = linalg.cho_solve(factor, np.eye(len(std))) * np.outer(std, std)
-    mean = covariance @ score
-    return mean, covariance, -np.log(factor[0].diagonal()).sum() - mean**2 @ (0.5 / variances)

@@ -13,7 +13,8 @@ from dsse_lib.calibration.corrections import Corrected, Values
 from dsse_lib.calibration.likelihood import Scales, Weighed, chunks, learn, quadratic
 from dsse_lib.calibration.model import Model
 from dsse_lib.calibration.moves import best_moves
-from dsse_lib.calibration.numbers import Numbers, Priors, posterior
+from dsse_lib.calibration.numbers import Numbers
+from dsse_lib.calibration.priors import Priors, posterior
 from dsse_lib.network.controls import with_controls
 from dsse_lib.network.rephasing import Service
 
@@ -23,7 +24,8 @@ _CAUTION, _MARGIN = np.log(9), 0.25
 _MOST_ROUNDS, _SETTLED_GAIN = 15, 2.0  # in log likelihood
 _LONGEST_STEP = 0.7  # of a logarithm, for which the linear model still points the right way
 _VARIANCE_STEPS, _PRIOR_STEPS = 5, 10  # in each round
-_SUSPECT_SIGMAS, _TRIAL_GAIN, _MOST_FAILURES = 3.5, 10.0, 3
+_SUSPECT_SIGMAS, _SUSPECT_SHARE = 3.5, 0.15  # of an option's effect, that the residuals hold
+_TRIAL_GAIN, _MOST_FAILURES = 10.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,9 @@ class Search:
         best = self._settled(self._round([0] * len(self.choices), None, np.zeros(0)))
         tried, failures = set[tuple[int, ...]](), 0
         while failures < _MOST_FAILURES:
-            sigmas = best.slope / np.sqrt(best.curvature.diagonal().clip(1e-9))
+            curvature = best.curvature.diagonal().clip(1e-9)
+            may_win = (curvature > _TRIAL_GAIN) & (best.slope > _SUSPECT_SHARE * curvature)
+            sigmas = may_win * best.slope / np.sqrt(curvature)
             suspects = np.argsort(-sigmas)[: np.count_nonzero(sigmas > _SUSPECT_SIGMAS)]
             if not (moves := [k for k in suspects if (*best.moves[k],) not in tried]):
                 break

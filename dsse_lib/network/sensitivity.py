@@ -69,7 +69,7 @@ class Sensitivity:
         return self._push.T @ self._factors.solve(weights, trans="T")
 
     def adjoint_currents(self, by_voltage: NDArray) -> NDArray:
-        """Return A (k, N): currents i fed into the nodes move `Re(by_voltage @ v)` by `Re(A @ i)`."""
+        """Return A (k, N): currents i into the nodes move `Re(by_voltage @ v)` by `Re(A @ i)`."""
         weights = np.ascontiguousarray(np.conj(by_voltage), complex).view(float)
         parts = np.ascontiguousarray(self._factors.solve(weights.T, trans="T").T)
         return np.conj(parts.view(complex)) @ solver_of(self.feeder).node_drive

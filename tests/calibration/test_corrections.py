@@ -211,7 +211,7 @@ def test_a_table_survives_a_spreadsheet(form, tmp_path):
         return
     feeder, readings = dsse.apply_corrections(estate(), world().readings, path)
     assert ours(feeder).equals(ours(corrected(expected)))
-    factors = (world().readings["value"] / readings["value"]).round(9)
+    factors = (world().readings["value"] / readings["value"]).round(9).dropna()
     assert sorted(factors.unique()) == [-1, 1, 1.004]
 
 

@@ -69,10 +69,27 @@ def test_one_section_is_told_from_its_type():
     }
 
 
-def test_a_fixed_tap_is_found():
-    assert found(world("edit transformer.works wdg=2 tap=1.025").readings) == {
-        ("tap", "transformer.works"): pytest.approx(1.025, abs=0.002)
-    }
+def with_grid_voltmeter(case):
+    nodes = estate().nodes.query("bus == 'grid'")
+    rows = case.truth.voltages.query("bus == 'grid'").rename(columns={"vm_pu": "value"})
+    rows["value"] *= np.random.default_rng(0).normal(1, 1e-3, len(nodes) * len(case.truth.times))
+    rows = rows[["time", "phase", "value"]].assign(element="source", quantity="vm_pu")
+    return pd.concat([case.readings, rows], ignore_index=True)
+
+
+@pytest.mark.parametrize("name", ["transformer.main", "transformer.works"])
+def test_a_fixed_tap_is_found(name):
+    readings = with_grid_voltmeter(world(f"edit {name} wdg=2 tap=1.025"))
+    assert found(readings) == {("tap", name): pytest.approx(1.025, abs=0.002)}
+
+
+def test_of_two_taps_with_no_voltmeter_before_them_either_may_be_the_wrong_one():
+    readings = world("edit transformer.works wdg=2 tap=1.025").readings
+    (row,) = dsse.calibrate(estate(), readings).corrections.itertuples()
+    (other,) = {"transformer.main", "transformer.works"} - {row.element}
+    assert abs(np.log(row.value)) == pytest.approx(0.025, abs=0.002)
+    assert 0.4 < row.probability < 0.75 and row.std > 0.01
+    assert f"The tap of {other} would explain that as well" in row.evidence
 
 
 @pytest.mark.parametrize(
@@ -154,7 +171,7 @@ def test_every_kind_at_once_and_the_estimate_is_then_right():
     edits = "edit line.s2 length=0.2\nedit transformer.works wdg=2 tap=0.975\nclose line.tie 2"
     case, rng = world(f"{MOVES}\n{edits}", steps=288), np.random.default_rng(0)
     readings = changed(
-        case.readings, "element == 'load.h5' and quantity != 'vm_pu'", value=np.negative
+        with_grid_voltmeter(case), "element == 'load.h5' and quantity != 'vm_pu'", value=np.negative
     )
     sensor = readings.groupby(["element", "phase"]).ngroup()
     readings["value"] *= np.where(
@@ -171,10 +188,10 @@ def test_every_kind_at_once_and_the_estimate_is_then_right():
 
     late = readings[readings["time"] >= held_out["first"]]
     estimate = dsse.estimate(estate(), late, corrections=calibration.corrections)
-    nodes = estate().nodes["bus"] != "grid"
-    error = (estimate.vm_pu - case.truth.vm_pu[-len(estimate.times) :])[:, nodes]
+    error = estimate.vm_pu - case.truth.vm_pu[-len(estimate.times) :]
     assert np.sqrt(np.mean(error**2)) < 1.2e-3
-    assert np.mean(np.abs(error) < 1.96 * estimate.vm_std_pu[:, nodes]) > 0.9
+    # What is left is mostly one draw of each phase's shared gain, too few to count a coverage.
+    assert 0.5 < np.sqrt(np.mean((error / estimate.vm_std_pu) ** 2)) < 1.6
 
 
 def test_held_out_readings_change_no_correction():

@@ -192,10 +192,10 @@ def test_a_run_that_is_stopped_between_results_and_state_can_be_made_again(here,
 def test_a_second_run_waits_for_the_first_and_goes_on_from_it(here, monkeypatch, caplog):
     inside, waiting, load = threading.Event(), threading.Event(), job._load
 
-    def load_once_the_other_waits(each):
+    def load_once_the_other_waits(*arguments):
         inside.set()
         assert waiting.wait(60)
-        return load(each)
+        return load(*arguments)
 
     def run(name, last):
         between(0, last).to_csv(f"{name}.csv", index=False)

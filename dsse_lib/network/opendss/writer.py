@@ -64,7 +64,7 @@ class _Writer:
         self._taken = {*master.feeder.injections["element"], *feeder.branch_index}
 
     def _place(self, *nodes: int) -> str:
-        return _word(".".join([self.buses[nodes[0]], *(self.numbers[node] for node in nodes)]))
+        return _word(".".join([self.buses[max(nodes)], *(self.numbers[node] for node in nodes)]))
 
     def _new(self, name: str) -> str:
         while name in self._taken:
@@ -115,8 +115,7 @@ class _Writer:
         for terminal, nodes in enumerate(branch.nodes, 1) if has_moved else ():
             key = f"wdg={terminal} bus" if branch.has_windings else f"bus{terminal}"
             if nodes.max() != GROUND:
-                bus = self.buses[nodes.max()]
-                yield f"edit {name} {key}={_word('.'.join([bus, *(self.numbers[n] for n in nodes)]))}"
+                yield f"edit {name} {key}={self._place(*nodes)}"
 
     def branch(self, branch: Branch, filed: Branch) -> Iterator[str]:
         """Set the taps, and the state of each conductor that may be in another."""
