@@ -196,7 +196,7 @@ def _of_taps(own: _Numbers) -> Iterator[Finding]:
 
 
 def _moves(found: Round, name: str) -> bool:
-    """Return whether a tap is a regulator's that moves, or is reported: the tracker follows those."""
+    """Return whether a tap is a regulator's that moves or is reported, as the tracker expects."""
     model, changer = found.model, branch_of(found.model.feeder, name).tap_changer
     if changer is None:
         return False

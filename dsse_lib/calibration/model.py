@@ -35,6 +35,7 @@ _SUPPLY = {
     "tap": (0.01, 0.0, 0.005),
     "closed": (0.3, 1.0, 0.3),
 }
+_SHARED = 1.0  # of their sizes: how far all unread powers may be off together
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +58,11 @@ class Model:
     """The feeder of `corrected`, linearised at the archive's mean state.
 
     Each step has n unknowns: the components of `powers`, the source's common rise and each
-    phase's, the flows' offsets, and the `moving` settings. `trend` (2, n) is their level, and their
-    slope in `driver` (T, n); `trend_std` is its prior. `by_unknown` (M, n) is the Jacobian of all
-    `sensors`. These begin with the archive's channels, of which `rows` (m,) are the network's, and
-    go on with the `others` that a channel might really be.
+    phase's, the flows' offsets, and the `moving` settings. `trend` (2, n + 2) is their level, and
+    their slope in `driver` (T, n), and then what unread P and unread Q share of those. `trend_std`
+    is its prior. `by_unknown` (M, n) is the Jacobian of all `sensors`. These begin with the
+    archive's channels, of which `rows` (m,) are the network's, and go on with the `others` that a
+    channel might really be.
     """
 
     def __init__(
@@ -89,13 +91,17 @@ class Model:
         size = np.sqrt(np.nanmean((self.readings / own.size)[:, self.rows] ** 2, axis=0)).clip(0.01)
         self.supply_std, self.noise_variances = supply[0], (CLASS_1_SIGMA * size) ** 2
         supply[1, np.array(kinds) == "flow"] *= size[own.is_flow[self.rows]]
-        self.trend_std = np.hstack([[powers.size * powers.is_unread] * 2, supply[1:]])
+        shared = np.pad(powers.alike * powers.size * powers.is_unread, ((0, 0), (0, len(kinds))))
+        self._to_unknowns = np.vstack([np.eye(shared.shape[1]), shared])
+        own_std, shared_std = powers.size * powers.is_unread, _SHARED * shared.any(axis=1)
+        self.trend_std = np.hstack([[own_std] * 2, supply[1:], [shared_std] * 2])
         self.trend = np.zeros_like(self.trend_std) if trend is None else trend
         self.free = np.pad(powers.free, ((0, 0), (0, len(kinds))), constant_values=1)
         total_kw = powers.values @ powers.basis[: n_powers // 2].sum(axis=0)
         total = (total_kw - total_kw.mean()) / (total_kw.std() + 1e-9)
         self.driver = np.hstack([powers.driver, np.tile(total[:, None], len(kinds))])
-        self._shifts = self.free * (self.trend[0] + self.trend[1] * self.driver)
+        level, slope = self.trend @ self._to_unknowns
+        self._shifts = self.free * (level + slope * self.driver)
         self._linearise(moving)
 
     def _inputs(self, steps: NDArray) -> tuple[NDArray, NDArray]:
@@ -164,8 +170,9 @@ class Model:
 
     def of_trend(self, order: int, unknown: int) -> Effect:
         """Return the effect of an unknown's level (order 0) or slope (1)."""
-        signal = self.free[:, unknown] * self.driver[:, unknown] ** order
-        return lambda solved, _: np.outer(signal[solved.steps], self.by_unknown[self.rows, unknown])
+        own = np.flatnonzero(self._to_unknowns[unknown])
+        signals = self.free[:, own] * self.driver[:, own] ** order * self._to_unknowns[unknown, own]
+        return lambda solved, _: signals[solved.steps] @ self.by_unknown[np.ix_(self.rows, own)].T
 
     def of_gain(self, row: int) -> Effect:
         """Return the effect of the logarithm of a channel's gain."""

@@ -36,6 +36,7 @@ class Powers:
     size: NDArray
     variances: NDArray
     is_unread: NDArray  # (n,) whether the readings never settle it
+    alike: NDArray  # (2, n) the loads' total P, and Q, which may all be off together
 
 
 def _basis(feeder: Feeder) -> tuple[NDArray, NDArray, NDArray]:
@@ -94,4 +95,7 @@ def powers_of(feeder: Feeder, direct: NDArray, readings: NDArray) -> Powers:
     noise = (CLASS_1_SIGMA * np.maximum(size, size[element] * _REACTIVE)) ** 2
     variances = np.array([unread, noise + unread * (1 - settled)])
     free, is_unread = 1 - is_read * settled, ~is_known | (settled < 0.9)
-    return Powers(basis, by_reading, is_read, free, driver, values, size, variances, is_unread)
+    alike = is_total & is_load[element] & np.array([is_p, ~is_p])
+    return Powers(
+        basis, by_reading, is_read, free, driver, values, size, variances, is_unread, alike
+    )

@@ -149,11 +149,8 @@ class Search:
         numbers, choices, trend = self.numbers, self.choices, None
         parts, priors = np.zeros(len(numbers.family)), Priors(numbers.family)
         if last:
-            parts, priors, trend = (
-                present[: len(parts)],
-                deepcopy(last.priors),
-                0 * last.model.trend,
-            )
+            parts, priors = present[: len(parts)], deepcopy(last.priors)
+            trend = np.zeros_like(last.model.trend)
             trend[*last.trends.T] = present[len(parts) :]
         model = self._model(chosen, parts, trend)
         scales = learn(model, self.steps, last.scales if last else Scales(), _VARIANCE_STEPS)

@@ -14,7 +14,7 @@ from nbformat import v4
 from dsse_lib.calibration.calibrate import Calibration
 from dsse_lib.calibration.corrections import LINE_CODE
 from dsse_lib.readings.table import place_name
-from dsse_lib.reporting.feeder_map import draw_feeder
+from dsse_lib.reporting.feeder_map import draw_feeder, nodes_of
 from dsse_lib.reporting.report.blocks import Blocks
 from dsse_lib.reporting.report.page import as_page
 from dsse_lib.reporting.style import color, plain, use_style
@@ -28,7 +28,7 @@ _TITLES = {
     "impedance": "Impedances",
     "gain": "Voltmeters' gains",
 }
-_MOST_PANELS, _MOST_NAMES = 12, 15
+_MOST_PANELS, _MOST_NAMES, _MOST_GAINS = 12, 20, 5
 _FIT = """## The fit before and after
 
 A *miss* is a reading less what the model and the other readings of its step imply. The last
@@ -97,24 +97,18 @@ def findings_map(calibration: Calibration) -> Figure:
         if (factor := given.get(branch.name, given.get(LINE_CODE + branch.line_code)))
     }
     change = 100 * (pd.Series(factors, dtype=float) - 1)
-    marks = {
-        _TITLES[k].lower(): own["element"]
-        for k, own in table[~is_impedance].groupby("kind", sort=False)
-    }
-    if len(marks.get(gains := _TITLES["gain"].lower(), ())) > _MOST_NAMES:
-        del marks[gains]
-    chosen = table[table["kind"].isin(["phase", "closed", "sign"])][:_MOST_NAMES]
+    marked = table[~is_impedance]
+    if (is_gain := marked["kind"] == "gain").sum() > _MOST_GAINS:  # they would hide the rest
+        marked = marked[~is_gain]
+    marks = {_TITLES[k].lower(): own["element"] for k, own in marked.groupby("kind", sort=False)}
+    named = marked["element"].drop_duplicates()[:_MOST_NAMES]
+    at_bus = named.groupby(feeder.nodes["bus"].to_numpy()[nodes_of(feeder, named)])
     names = {
-        row.element: row.element.partition(".")[2] or row.element for row in chosen.itertuples()
+        own.iat[0]: "\n".join(name.partition(".")[2] or name for name in own) for _, own in at_bus
     }
     figure, ax = plt.subplots(figsize=(8.5, 6))
-    most = change.abs().max()
-    colours = {
-        "label": "impedance against the file (%)",
-        "cmap": "RdBu_r",
-        "vmin": -most,
-        "vmax": most,
-    }
+    most, label = change.abs().max(), "impedance of the line to a bus, against the file (%)"
+    colours = {"label": label, "cmap": "RdBu_r", "vmin": -1.3 * most, "vmax": 1.3 * most}
     draw_feeder(feeder, change if factors else None, ax=ax, marks=marks, names=names, **colours)
     return figure
 

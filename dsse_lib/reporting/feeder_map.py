@@ -18,6 +18,7 @@ from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.reporting.style import plain
 
 _MARKS = [("o", "#D55E00"), ("^", "#0072B2"), ("D", "#CC79A7"), ("v", "#009E73"), ("P", "#E69F00")]
+_MARKS += [("h", "#332288")]
 
 
 def draw_feeder(
@@ -69,7 +70,7 @@ def draw_feeder(
             ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
 
     def position(places: Iterable[str]) -> NDArray:
-        return xy[bus_of_node[_nodes_of(feeder, places)]]
+        return xy[bus_of_node[nodes_of(feeder, places)]]
 
     handles = [ax.scatter(xy[source, 0], xy[source, 1], marker="s", s=45, color="black", zorder=3)]
     for places, (marker, edge) in zip((marks or {}).values(), cycle(_MARKS)):
@@ -101,7 +102,7 @@ def _by_bus(feeder: Feeder, values: ArrayLike | pd.Series, reduce: str) -> pd.Se
     return pd.Series(np.asarray(values, float)).groupby(buses.to_numpy()).agg(reduce)
 
 
-def _nodes_of(feeder: Feeder, places: Iterable[str]) -> NDArray:
+def nodes_of(feeder: Feeder, places: Iterable[str]) -> NDArray:
     """Return one node of each place; a branch is at its first terminal."""
     wanted = [str(place).lower() for place in places]
     if not wanted:

@@ -1,8 +1,11 @@
-"""The work that the benchmark gives the tracker, and what it costs in time and memory."""
+"""The work that the benchmark gives the tracker and the calibration, and what it costs."""
 
 import os
 import platform
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from threading import Event
@@ -14,6 +17,7 @@ import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
+from dsse_lib.calibration.calibrate import calibrate
 from dsse_lib.estimators.tracker import Tracker
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.joining import join_copies
@@ -80,8 +84,19 @@ def tracker_cost(
     return cost.assign(steps=cost["steps"].cumsum())
 
 
-def _follow(feeder: Feeder, paths: list[Path], exact: bool | None) -> list[tuple]:
-    peak_mb, finished, rows = [0.0], Event(), []
+def calibration_cost(feeder: Feeder, readings: pd.DataFrame) -> dict[str, float]:
+    """Calibrate in a new process with one thread.
+
+    Returns the CPU `seconds`, the whole process's `peak_mb`, and how many `phases` were moved.
+    """
+    with ProcessPoolExecutor(1) as process:
+        return process.submit(_calibrate, feeder, readings).result()
+
+
+@contextmanager
+def _on_one_thread() -> Iterator[list[float]]:
+    """Yield a list whose one entry follows the process's peak memory in MB."""
+    peak_mb, finished = [0.0], Event()
 
     def watch_memory() -> None:
         process = psutil.Process()
@@ -93,18 +108,29 @@ def _follow(feeder: Feeder, paths: list[Path], exact: bool | None) -> list[tuple
     with ThreadPoolExecutor(1) as thread, threadpool_limits(1):
         thread.submit(watch_memory)
         try:
-            tracker = Tracker(feeder, exact=exact)
-            for path in paths:
-                table, vm_pu = pd.read_pickle(path)
-                started = process_time()
-                estimate = tracker.update(table)
-                seconds = (process_time() - started) / len(vm_pu)
-                error_pu = np.abs(estimate.vm_pu - vm_pu)
-                assert estimate.vm_std_pu is not None
-                covered = np.mean(error_pu <= 1.96 * estimate.vm_std_pu)
-                rows.append(
-                    (len(vm_pu), seconds, peak_mb[0], np.sqrt(np.mean(error_pu**2)), covered)
-                )
+            yield peak_mb
         finally:
             finished.set()
+
+
+def _calibrate(feeder: Feeder, readings: pd.DataFrame) -> dict[str, float]:
+    with _on_one_thread() as peak_mb, warnings.catch_warnings(action="ignore"):
+        started, kinds = process_time(), calibrate(feeder, readings).corrections["kind"]
+        seconds = process_time() - started
+    return {"seconds": seconds, "peak_mb": peak_mb[0], "phases": (kinds == "phase").sum()}
+
+
+def _follow(feeder: Feeder, paths: list[Path], exact: bool | None) -> list[tuple]:
+    rows = []
+    with _on_one_thread() as peak_mb:
+        tracker = Tracker(feeder, exact=exact)
+        for path in paths:
+            table, vm_pu = pd.read_pickle(path)
+            started = process_time()
+            estimate = tracker.update(table)
+            seconds = (process_time() - started) / len(vm_pu)
+            error_pu = np.abs(estimate.vm_pu - vm_pu)
+            assert estimate.vm_std_pu is not None
+            covered = np.mean(error_pu <= 1.96 * estimate.vm_std_pu)
+            rows.append((len(vm_pu), seconds, peak_mb[0], np.sqrt(np.mean(error_pu**2)), covered))
     return rows

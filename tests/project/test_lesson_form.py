@@ -14,7 +14,7 @@ from dsse_lib.resources import NOTEBOOK_DIR
 
 NOTEBOOKS = sorted(NOTEBOOK_DIR.glob("*.ipynb"))
 LESSONS = [path for path in NOTEBOOKS if path.name[:2] not in ("11", "12")]
-READING_ORDER = [f"{number:02}" for number in (0, 1, 14, *range(2, 14), 15)]
+READING_ORDER = [f"{number:02}" for number in (0, 1, 14, *range(2, 14), 15, 16)]
 MOST_WORDS, MOST_LINES = 300, 28
 MACHINE_PATH = re.compile(r"(?<![\w.])/(home|Users|root|tmp|work)/|\b[A-Z]:\\\\\w|site-packages")
 
@@ -37,7 +37,7 @@ def words(text):
 
 
 def test_the_course_is_complete_and_its_settings_name_real_notebooks_and_parameters():
-    assert [path.name[:3] for path in NOTEBOOKS] == [f"{number:02}_" for number in range(16)]
+    assert [path.name[:3] for path in NOTEBOOKS] == [f"{number:02}_" for number in range(17)]
     names = {job.name for job in plan([], NOTEBOOK_DIR, "paper")}
     schedule = tomllib.loads((NOTEBOOK_DIR / "schedule.toml").read_text("utf-8"))
     assert {*schedule["alone"], *schedule["longest_first"]} <= names

@@ -1,0 +1,44 @@
+"""Feeders that differ from their files, as real ones do."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dsse_lib.calibration.corrections import LINE_CODE
+from dsse_lib.calibration.table import corrected_by
+from dsse_lib.network.feeder import Feeder
+from dsse_lib.network.rephasing import services_of
+from dsse_lib.simulation.case import Case
+from dsse_lib.simulation.draws import generator
+from dsse_lib.simulation.simulator import simulate
+
+
+def random_errors(feeder: Feeder, seed: int, phases: float, impedance: float) -> pd.DataFrame:
+    """Return the corrections that lead from a feeder to a random true one.
+
+    A share `phases` of its single-phase services hang on another phase. The logarithm of each
+    cable type's factor has the deviation `impedance`.
+    """
+    rng, services = generator(seed, "errors"), list(dict.fromkeys(services_of(feeder).values()))
+    rows: list[tuple] = []
+    for k in np.sort(rng.permutation(len(services))[: round(phases * len(services))]):
+        phase = rng.choice(sorted(set(services[k].wires) - {services[k].phase})).item()
+        rows += [("phase", element, phase) for element in services[k].elements]
+    for code in sorted({branch.line_code for branch in feeder.branches if impedance} - {""}):
+        rows.append(("impedance", LINE_CODE + code, np.exp(impedance * rng.standard_normal())))
+    return pd.DataFrame(rows, columns=["kind", "element", "value"])
+
+
+def simulate_with(feeder: Feeder, errors: pd.DataFrame, **options: Any) -> Case:
+    """Return `simulate` of the feeder that these corrections make, which is the case's own.
+
+    No label gives an error away: a meter on one phase does not say which.
+    """
+    case = simulate(corrected_by(feeder, errors).feeder, **options)
+    is_single = case.readings["element"].isin(services_of(feeder))
+    is_single &= case.readings.groupby("element")["phase"].transform("nunique") == 1
+    return replace(
+        case, readings=case.readings.assign(phase=case.readings["phase"].mask(is_single, ""))
+    )
