@@ -108,14 +108,12 @@ def _commonest_state(
     reports = reports[[feeder.aliases.get(name, name) not in moving for name in reports["element"]]]
     if reports.empty or times.empty:
         return feeder, np.ones(len(times), bool)
-    states, numbers, state = {(): feeder}, [0], feeder
+    states = [feeder]
     for row, value in zip(reports["row"], reports["value"], strict=True):
-        state = apply_settings(state, sensors, np.array([row]), np.array([value]))
-        pairs = enumerate(zip(state.branches, feeder.branches, strict=True))
-        changed = [(k, a.gaps, a.taps) for k, (a, b) in pairs if a is not b]
-        key = (*(c for c in changed if c[1:] != ((b := feeder.branches[c[0]]).gaps, b.taps)),)
-        states.setdefault(key, state)
-        numbers.append(list(states).index(key))
-    at_times = np.array(numbers)[pd.DatetimeIndex(reports["time"]).searchsorted(times, "right")]
+        states.append(apply_settings(states[-1], sensors, np.array([row]), np.array([value])))
+    named = sorted({feeder.branch_index[feeder.aliases.get(n, n)] for n in reports["element"]})
+    keys = [[(s.branches[k].gaps, s.branches[k].taps) for k in named] for s in states]
+    number = pd.factorize(pd.Series(map(tuple, keys)))[0]
+    at_times = number[pd.DatetimeIndex(reports["time"]).searchsorted(times, "right")]
     commonest = np.bincount(at_times).argmax()
-    return list(states.values())[commonest], at_times == commonest
+    return states[(number == commonest).argmax()], at_times == commonest

@@ -161,10 +161,8 @@ def _switches(archive: Archive, sensors: Sensors) -> Iterator[Choice]:
             continue
         one, other = tree.bus[branch.nodes.max(axis=1)][:2].tolist()
         if not branch.closed or (one != tree.parent[other] and other != tree.parent[one]):
-            around = (name for pair in _path(tree, one, other) for name in between.get(pair, ()))
-            loops.append(
-                ({} if branch.closed else toggled, [*around] + [branch.name] * branch.closed)
-            )
+            around = [name for pair in _path(tree, one, other) for name in between.get(pair, ())]
+            loops.append(({} if branch.closed else toggled, around + [branch.name] * branch.closed))
     if sum(name in lines for _, around in loops for name in around) > _MOST_OPENINGS:
         lines = set()
     for closing, around in loops:

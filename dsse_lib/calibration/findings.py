@@ -133,7 +133,7 @@ class _Numbers:
             text += " So large a factor suggests a wrong unit, or a meter on another bus."
         energy = self.found.energy[np.flatnonzero(self.sums @ weights >= weights @ weights)].sum(0)
         is_shown = probability >= _LEAST_PROBABILITY and abs(size - start) >= least
-        rivals = (self._rivals[k] for k in np.flatnonzero(weights) if k in self._rivals)
+        rivals = (rival for k, rival in self._rivals.items() if weights[k])
         chance, rival = min(rivals, default=(1, 0))
         if chance < _DOUBTFUL and not weights[rival]:
             other = self.numbers.owner[rival]

@@ -6,6 +6,7 @@ F is the Jacobian in the step's unknowns, v their variances, and R the meters' n
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ class Scales:
 
     powers: NDArray | float = 1.0
     noise: NDArray | float = 1.0
-    mixing: NDArray | None = None
+    mixing: Any = None  # at first the model's deviations alone
 
 
 class Weighed:

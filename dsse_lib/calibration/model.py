@@ -199,7 +199,11 @@ class Model:
         def effect(solved: Solved, weighed: "Weighed") -> NDArray:
             change = np.zeros_like(solved.residual)
             for row, mix in mixes.items():
-                rows, weights, place = list(mix), list(mix.values()), self.rows.searchsorted(row)
+                rows, weights, place = (
+                    list(mix),
+                    list(mix.values()),
+                    int(self.rows.searchsorted(row)),
+                )
                 unknown = weighed.unknowns_without(place, weights @ self.by_unknown[rows])
                 change[:, place] = solved.predicted[:, rows] @ weights + unknown
             return change

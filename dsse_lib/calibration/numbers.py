@@ -70,7 +70,7 @@ class Numbers:
                         ("all taps", Subject("tap", f"every winding {branch.tap_terminal + 1}")),
                     )
         self._rows = {}
-        for row in np.flatnonzero(sensors.is_voltage):
+        for row in np.flatnonzero(sensors.is_voltage).tolist():
             self._rows[gain := Subject.of("gain", archive.keys[row])] = row
             add([gain], "voltmeter", ("meter", gain._replace(phase="", quantity="")))
 
@@ -84,8 +84,8 @@ class Numbers:
         }
         self.family, self.owner = np.array([p[0] for p in members]), [p[1] for p in members]
         self.to_numbers = sparse.lil_array((len(parts), len(members)))
-        for column, own in enumerate(members.values()):
-            self.to_numbers[own, column] = 1
+        for column, rows in enumerate(members.values()):
+            self.to_numbers[rows, column] = 1
         self.to_numbers = self.to_numbers.tocsr()
 
     def filed(self, subject: Subject) -> float:

@@ -5,7 +5,7 @@ of being a *stray* of a far larger size.
 """
 
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,10 @@ from scipy.special import logit, softmax
 class Family(NamedTuple):
     """The usual size at `first` and at `most`; the `chance` and the size of a `stray`."""
 
-    first: float
-    most: float
-    chance: float
-    stray: float
+    first: Any  # each a number, or an array with one for each part
+    most: Any
+    chance: Any
+    stray: Any
 
 
 FAMILIES = {

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Hashable
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ COLUMNS = (
     *("kind", "element", "phase", "quantity", "filed", "value", "std", "probability", "evidence"),
     *("side", "version"),
 )
-Corrections = pd.DataFrame | str | PathLike[str]
+Corrections: TypeAlias = pd.DataFrame | str | PathLike[str]
 _NEEDED = {"kind", "element", "value"}
 _STATES = {"open": False, "closed": True} | TRUTHS
 _RANGES = {"tap": TAP_RANGE, "impedance": (0.01, 100), "gain": (0.5, 1.5)}
@@ -155,8 +155,8 @@ class _Checker:
         if kind == "phase":
             return Subject(kind, element), self._phase(element, cells["value"]), std
         if kind == "closed":
-            value = _STATES.get(cells["value"].removesuffix(".0"))
-            value = _number(cells, "value", 0, 1, "0 or 1") if value is None else float(value)
+            state = _STATES.get(cells["value"])
+            value = _number(cells, "value", 0, 1, "0 or 1") if state is None else float(state)
         else:
             value = _number(cells, "value", *_RANGES[kind], "a factor, as 1.025")
         if kind != "impedance":
