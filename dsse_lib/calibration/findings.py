@@ -79,8 +79,7 @@ def of_choices(
     for k in np.flatnonzero(found.chosen).tolist():
         choice, chosen, (log_odds, _, energy) = choices[k], found.chosen[k], found.of_choice(k)
         option, chances = choice.options[chosen], softmax(log_odds)
-        odds = -log_odds[0] / np.log(10)
-        odds = f"{10**odds:,.0f}" if odds < 4 else f"1e{odds:.0f}"
+        odds = f"{np.exp(-log_odds[0]):,.0f}" if -log_odds[0] < np.log(1e6) else "over a million"
         text = f"The readings of {days:.1f} days favour {_in_words(option)} by {odds} to 1"
         rivals = [
             j for j in np.argsort(-chances) if j not in (0, chosen) and chances[j] > 1 - _DOUBTFUL
@@ -140,7 +139,8 @@ class _Numbers:
             text += f" The {other.kind} of {other.element} would explain that as well."
             probability *= chance
             std = np.hypot(std, size * np.sqrt(1 - chance) * (subject.kind == "tap"))
-        value, std = float(f"{filed * factor:.6g}"), float(f"{filed * factor * std:.2g}")
+        digits = 3 if subject.kind == "impedance" else 6
+        value, std = float(f"{filed * factor:.{digits}g}"), float(f"{filed * factor * std:.2g}")
         row = Finding(subject, round(filed, 6), value, std, probability, text, energy.argmax())
         return row if is_shown or least < 0 else None
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from nbformat import v4
 
 from dsse_lib.calibration.calibrate import Calibration
@@ -29,11 +30,11 @@ _TITLES = {
     "gain": "Voltmeters' gains",
 }
 _MOST_PANELS, _MOST_NAMES, _MOST_GAINS = 12, 20, 5
+_SHADES = {"filed": "windowed-wls", "corrected": "tracker"}
 _FIT = """## The fit before and after
 
 A *miss* is a reading less what the model and the other readings of its step imply. The last
-readings were held out: no correction has seen them. Noise remains even with a right model.
-Points below the diagonal are voltmeters that the corrections bring nearer."""
+readings were held out: no correction has seen them. Noise remains even with a right model."""
 _FINDINGS = """## The findings
 
 These are the rows of `corrections.csv`. A probability is that of the value being nearer to the
@@ -114,18 +115,18 @@ def findings_map(calibration: Calibration) -> Figure:
 
 
 def misses_plot(calibration: Calibration) -> Figure | None:
-    """Draw each voltmeter's miss on the held-out readings, corrected against as filed."""
+    """Draw each voltmeter's miss on the held-out readings, as filed and corrected."""
     rms = 100 * (calibration.misses**2).mean() ** 0.5
     rms = rms[rms.index.get_level_values("quantity").str.startswith("vm")].dropna()
     if rms.empty:
         return None
-    figure, ax = plt.subplots(figsize=(4.6, 3.8))
-    ends = [0.8 * rms.min(), 1.25 * rms.max()]
-    ax.plot(ends, ends, color=color("floor"), lw=0.8, ls=":")
-    ax.scatter(rms["filed"], rms["corrected"], s=16, color=color("tracker"))
-    if ends[1] > 10 * ends[0]:
-        ax.set(xscale="log", yscale="log")
-    ax.set(xlabel="miss as filed (%)", ylabel="miss when corrected (%)", xlim=ends, ylim=ends)
+    rms = rms.unstack(0).sort_values("filed", ascending=False)
+    figure, ax = plt.subplots(figsize=(9.3, 2.8))
+    for name, shade in _SHADES.items():
+        ax.plot(np.arange(len(rms)) + 1, rms[name], "o", ms=4, color=color(shade), label=name)
+    ax.set(xlabel="voltmeter, from the worst as filed", ylabel="held-out RMS miss (%)", ylim=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
     return figure
 
 
@@ -138,11 +139,11 @@ def evidence_plot(calibration: Calibration, kind: str, zone: str | None = None) 
     gains = {key: (misses["filed"][key] ** 2).mean() for key in panels}
     shown = sorted(panels, key=lambda key: -gains[key])[:_MOST_PANELS]
     width, height = min(len(shown), 3), -(-len(shown) // 3)
-    size = (3.1 * width + 1.2 * (width == 1), 2.0 * height + 0.6)
-    figure, axes = plt.subplots(height, width, figsize=size, squeeze=False, sharex=True)
+    size = (9.3, 2.0 * height + 0.6)
+    figure, axes = plt.subplots(height, width, figsize=size, squeeze=False)
     times = _in_zone(misses.index, zone).tz_localize(None)
     for ax, key in zip(axes.flat, shown, strict=False):
-        for name, shade in (("filed", "windowed-wls"), ("corrected", "tracker")):
+        for name, shade in _SHADES.items():
             is_read = misses[name][key].notna().to_numpy()
             ax.plot(
                 times[is_read], misses[name][key][is_read], lw=0.8, color=color(shade), label=name
