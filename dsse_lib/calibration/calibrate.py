@@ -25,7 +25,7 @@ from dsse_lib.readings.time_grid import StepLike, as_step
 MOST_LEGS = MOST_METERS = 500
 _FEWEST_STEPS, _HELD_OUT = 32, 0.25
 _DAY = pd.Timedelta(days=1)
-_WORSE = 1.05
+_WORSE, _MOST_UNREST = 1.05, 20.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,8 +108,10 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     fit = _fit(archive, len(used), misses, found.model.sensors.is_voltage[found.model.rows])
     table = findings.choice_table(found, choices, days)
     doubts = [*findings.open_questions(table, days)]
-    if not found.is_settled:
-        doubts.append("The search did not come to rest, so some error is of no kind that it knows.")
+    if found.unrest > _MOST_UNREST:
+        doubts.append(
+            "The search did not come to rest, so the model may have an error of another kind."
+        )
     if fit.at["held out", "corrected"] > _WORSE * fit.at["held out", "filed"]:
         doubts.append(
             "The corrections make the held-out readings fit worse. The feeder may have been "

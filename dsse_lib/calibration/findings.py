@@ -21,7 +21,8 @@ from dsse_lib.network.rephasing import Service
 from dsse_lib.readings.table import place_name
 
 _LEAST_PROBABILITY, SETTLED, _SUREST = 0.8, 0.99, 0.999
-_LEAST = {"impedance": 0.05, "tap": 0.01, "gain": 0.0003}  # of a logarithm that is worth a row
+# Of a logarithm that is worth a row. The supply can mimic a transformer's impedance.
+_LEAST = {"impedance": 0.05, "windings": 0.1, "tap": 0.01, "gain": 0.0003}
 _ODD_SIZE, _DOUBTFUL = np.log(5), 0.95
 _UNSEEN = 1e-3  # a voltmeter behind a tap has an energy of 1 at each step
 _ENOUGH_EVIDENCE = 17.0  # expected log odds, with which nine in ten wrong choices are found
@@ -161,7 +162,8 @@ def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
         text = f"Along {run} the voltage drops {{}} what the model gives."
         if kind == "gain":
             text = "It reads {} what the other readings imply, apart from a gain that all share."
-        row = own.finding(subjects[0], weights, text, _LEAST[kind], weights @ written)
+        least = _LEAST["windings" if weights[numbers.family == "windings"].any() else kind]
+        row = own.finding(subjects[0], weights, text, least, weights @ written)
         if row and kind != "tap":
             yield from (row._replace(subject=subject) for subject in subjects)
     yield from _of_taps(own)

@@ -58,9 +58,9 @@ class Round:
     log_prior: float  # with Occam's factor for the numbers
 
     @property
-    def is_settled(self) -> bool:
-        """Whether the numbers are as good as at their best."""
-        return self.left < _SETTLED_GAIN
+    def unrest(self) -> float:
+        """Below 1, the numbers are as good as at their best."""
+        return self.left / (_SETTLED_GAIN + len(self.present) / 200)
 
     def of_choice(self, choice: int) -> tuple[NDArray, NDArray, NDArray]:
         """Return by option: its log odds against the chosen one, the same if true, its energy."""
@@ -122,7 +122,7 @@ class Search:
             margin = np.sqrt(1 - _MARGIN * homeward)
             is_switch = np.array([self.choices[k].kind == "closed" for k in owners], bool)
             taken = best_moves(slope, now.curvature * np.outer(margin, margin), owners, is_switch)
-            if turn > 1 and not len(taken) and now.is_settled:
+            if turn > 1 and not len(taken) and now.unrest < 1:
                 break
             now = self._after(now, taken)
         return now
