@@ -26,7 +26,7 @@ class Archive:
     """The mean `values` (T, M) of the channels `keys` in each step, NaN where there is none.
 
     `feeder` has the switches and fixed taps as they were `reported` in those steps. `others` are
-    the ammeters and angles, which are not used.
+    the channels that are not used: ammeters, angles, and those with too few sound readings.
     """
 
     feeder: Feeder
@@ -67,7 +67,8 @@ def archive_of(feeder: Feeder, readings: pd.DataFrame, step: pd.Timedelta | None
     if dropped := int(is_used[stream.rows].sum() - len(usable)):
         notes.append(f"{dropped:,} readings were left out as frozen, impossible or spikes.")
     cells = cells[is_kept].dropna(how="all").dropna(how="all", axis=1)
-    others = [sensors.keys[row] for row in np.flatnonzero(~is_used & ~sensors.is_setting)]
+    unused = np.setdiff1d(np.flatnonzero(~sensors.is_setting), cells.columns)
+    others = [sensors.keys[row] for row in unused]
     reported = frozenset(feeder.aliases.get(name, name) for name in reports["element"].unique())
     keys, times = [sensors.keys[row] for row in cells.columns], pd.DatetimeIndex(cells.index)
     return Archive(state, times, step, keys, cells.to_numpy(float), others, reported, (*notes,))

@@ -107,12 +107,6 @@ class _Numbers:
         self.found, self.numbers, self.sums = found, numbers, numbers.to_numbers.toarray()
         parts = slice(len(numbers.family))
         self.mean, self._covariance = found.mean[parts], found.covariance[parts, parts]
-        is_level = np.isin(found.trends[:, 1], np.r_[found.model.source]) & (
-            found.trends[:, 0] == 0
-        )
-        levels = parts.stop + np.flatnonzero(is_level)
-        cross, own = (found.covariance[rows][:, levels] for rows in (parts, levels))
-        self._given_source = self._covariance - cross @ np.linalg.solve(own, cross.T)
         self._rivals = found.priors.rivals(self.mean, self._covariance)
 
     def finding(
@@ -120,12 +114,10 @@ class _Numbers:
     ) -> Finding | None:
         """Return the finding that a sum is at `least` so far from `start`, if that is shown.
 
-        In `text`, {} stands for its change in words. With a negative `least` it is always given.
+        In `text`, {} stands for its change in words.
         """
         size, std = weights @ self.mean, np.sqrt(weights @ self._covariance @ weights)
-        # A gain is judged against the other voltmeters; what they all share is in its deviation.
-        doubt = np.sqrt(weights @ self._given_source @ weights) if subject.kind == "gain" else std
-        probability = min(ndtr(abs(size - start) / (2 * doubt)), _SUREST)
+        probability = min(ndtr(abs(size - start) / (2 * std)), _SUREST)
         filed, factor = self.numbers.filed(subject), np.exp(size)
         percent = f"{100 * abs(factor - 1):.{0 if subject.kind == 'impedance' else 2}f}"
         text = text.replace("{}", f"{percent} % {'above' if factor > 1 else 'below'}")
@@ -143,7 +135,7 @@ class _Numbers:
         digits = 3 if subject.kind == "impedance" else 6
         value, std = float(f"{filed * factor:.{digits}g}"), float(f"{filed * factor * std:.2g}")
         row = Finding(subject, round(filed, 6), value, std, probability, text, energy.argmax())
-        return row if is_shown or least < 0 else None
+        return row if is_shown else None
 
 
 def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
@@ -172,17 +164,16 @@ def of_numbers(found: Round, numbers: Numbers) -> Iterator[Finding]:
 def _of_taps(own: _Numbers) -> Iterator[Finding]:
     """Yield the taps that are off by a step or so. Less may as well be the voltmeters behind them.
 
-    If several are wrong, so may be those that no voltmeter shows. They get a row with what the
-    others have in common, and with their spread.
+    If several are wrong, so may be those that no voltmeter shows. They get a row with the others'
+    mean error and its spread.
     """
-    shown, unseen, ratios = list[Finding | None](), list[Finding | None](), []
+    shown, unseen, ratios = list[Finding | None](), [], []
     for k, (subject, *_) in enumerate(own.numbers.subjects):
         if subject.kind != "tap" or _moves(own.found, subject.element):
             continue
         changer, weights = branch_of(own.numbers.feeder, subject.element).tap_changer, own.sums[k]
         if not changer and own.found.energy[k].max() < _UNSEEN * len(own.found.model.readings):
-            text = "No voltmeter shows this tap. The others are about {} their filed ones."
-            unseen.append(own.finding(subject, weights, text, -1))
+            unseen.append(subject)
             continue
         text = "The ratio that fits is {} the filed one."
         shown.append(
@@ -190,11 +181,14 @@ def _of_taps(own: _Numbers) -> Iterator[Finding]:
         )
         ratios += [weights @ own.mean] * (not changer)
     yield from filter(None, shown)
-    if np.count_nonzero(np.abs(ratios) >= _LEAST["tap"]) > 1:
-        for row in filter(None, unseen):
-            size = np.log(row.value / row.filed)
-            std = np.sqrt(np.mean((np.array(ratios) - size) ** 2)).clip(row.std)
-            yield row._replace(std=float(f"{std:.2g}"), probability=ndtr(abs(size) / (2 * std)))
+    if np.count_nonzero(np.abs(ratios) >= _LEAST["tap"]) > 1 and any(shown):
+        size, std = np.mean(ratios), max(np.std(ratios, ddof=1), _LEAST["tap"] / 2)
+        text = f"No voltmeter shows this tap. The others are {100 * size:+.1f} % off on average."
+        witness, probability = next(filter(None, shown)).witness, ndtr(abs(size) / (2 * std))
+        for subject in unseen:
+            filed = own.numbers.filed(subject)
+            numbers = round(filed, 6), round(filed * np.exp(size), 4), round(filed * std, 4)
+            yield Finding(subject, *numbers, min(probability, _SUREST), text, witness)
 
 
 def _moves(found: Round, name: str) -> bool:

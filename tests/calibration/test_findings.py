@@ -167,6 +167,13 @@ def test_mislabelled_leads_are_found(where, labels):
     assert found(readings) == {("channel_phase", element, to): true for true, to in labels.items()}
 
 
+def test_a_frozen_channel_is_relabelled_with_the_other_leads():
+    where, labels = "element == 'load.shop' and quantity == 'vm_pu'", {"a": "b", "b": "c", "c": "a"}
+    readings = changed(world().readings, where, phase=lambda phase: phase.replace(labels))
+    readings = changed(readings, f"{where} and phase == 'a'", value=lambda _: 1.0)
+    assert found(readings) == {("channel_phase", "load.shop", b): a for a, b in labels.items()}
+
+
 def test_every_kind_at_once_and_the_estimate_is_then_right():
     edits = "edit line.s2 length=0.2\nedit transformer.works wdg=2 tap=0.975\nclose line.tie 2"
     case, rng = world(f"{MOVES}\n{edits}", steps=288), np.random.default_rng(0)
