@@ -124,7 +124,7 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     columns = pd.MultiIndex.from_frame(key_table(keys))
     held_out = {name: pd.DataFrame(each, archive.times, columns) for name, each in misses.items()}
     return Calibration(
-        *(Corrected(feeder, values).feeder, _table(rows), table, fit, notes),
+        *(Corrected(feeder, values, services).feeder, _table(rows), table, fit, notes),
         *(pd.concat(held_out, axis=1)[len(used) :], [columns[row.witness] for row in rows]),
     )
 
