@@ -75,8 +75,9 @@ _TABLE = _HTML.from_string(
 class Blocks:
     """Displays sentences, tables and figures, and also saves the last two if given `results`."""
 
-    def __init__(self, results: Results | None = None, show: Callable[..., Any] = display) -> None:
-        self._results, self._show = results, partial(show, raw=True)
+    def __init__(self, results: Results | None = None, show: Callable | None = None) -> None:
+        """`show` takes the place of IPython's `display`."""
+        self._results, self._show = results, partial(show or display, raw=True)
 
     def _display(self, markup: str, text: str) -> None:
         self._show({"text/html": markup.replace(" %", "\xa0%"), "text/plain": text})
