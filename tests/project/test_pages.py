@@ -88,7 +88,7 @@ def test_a_table_too_wide_for_a_phone_becomes_blocks_of_labelled_cells(tmp_path,
 def test_every_real_page_fits_a_phone_with_its_equations_figures_and_links(tmp_path, open_page):
     page = open_page(write_pages(NOTEBOOK_DIR, tmp_path), width=PHONE_PX)
     listed = page.locator("a").evaluate_all("all => all.map(a => a.getAttribute('href'))")
-    assert [int(name[:2]) for name in listed] == [0, 1, 14, *range(2, 14), 15]
+    assert [int(name[:2]) for name in listed] == [0, 1, 14, *range(2, 14), 15, 16]
     for notebook in NOTEBOOK_DIR.glob("*.ipynb"):
         page.goto((tmp_path / f"{notebook.stem}.html").as_uri())
         equations, faults = typeset(page)
