@@ -111,15 +111,17 @@ def _clamps(archive: Archive, sensors: Sensors) -> Iterator[Choice]:
 def _leads(keys: list[Key], archive: Archive) -> Choice | None:
     """Return the ways in which a meter's voltage leads, or its clamps, could be on other phases."""
     keys, ways = [key for key in keys if key[1]], list[list[Key]]()
+    used = [k for k, key in enumerate(keys) if key in archive.keys]
     for order in permutations(PHASES):
         turn = str.maketrans("abc", "".join(order))
         labels = (phase_named(key[1].translate(turn), key[2] == "va_deg") for key in keys)
         way = [(key[0], label or key[1], *key[2:]) for key, label in zip(keys, labels, strict=True)]
         with suppress(InputError):  # the element lacks such a phase
             is_own = any([locate(archive.feeder, *key).kind == "power" for key in way])
-            if way not in ways and not (is_own and set(way) != set(keys)):
+            # A customer's own powers can only trade places, and only with ones that are used.
+            is_trade = set(way) == set(keys) and all(way[k] in archive.keys for k in used)
+            if way not in ways and (is_trade or not is_own):
                 ways.append(way)
-    used = [k for k, key in enumerate(keys) if key in archive.keys]
     if not used or archive.feeder.balanced:
         return None
     rows = [archive.keys.index(keys[k]) for k in used]

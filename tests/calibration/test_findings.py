@@ -174,6 +174,11 @@ def test_a_frozen_channel_is_relabelled_with_the_other_leads():
     assert found(readings) == {("channel_phase", "load.shop", b): a for a, b in labels.items()}
 
 
+def test_a_frozen_power_on_one_phase_is_left_out():
+    where = "element == 'load.shop' and quantity == 'p_kw' and phase == 'a'"
+    assert found(changed(world().readings, where, value=lambda _: 1.0)) == {}
+
+
 def test_every_kind_at_once_and_the_estimate_is_then_right():
     edits = "edit line.s2 length=0.2\nedit transformer.works wdg=2 tap=0.975\nclose line.tie 2"
     case, rng = world(f"{MOVES}\n{edits}", steps=288), np.random.default_rng(0)
