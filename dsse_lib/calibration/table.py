@@ -12,7 +12,7 @@ import pandas as pd
 from dsse_lib.calibration.corrections import KINDS, LINE_CODE, OF_METERS, Corrected, Subject
 from dsse_lib.errors import InputError, did_you_mean, quoted
 from dsse_lib.network.feeder import Feeder, check_feeder
-from dsse_lib.network.rephasing import Service, services_of
+from dsse_lib.network.rephasing import services_of
 from dsse_lib.network.switching import changed_branches
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.cells.lists import columns_by_name, read_list
@@ -121,15 +121,9 @@ class _Checker:
     """Turns a row's cells into what it corrects, its value and its deviation."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self._feeder, self._services = feeder, dict[str, Service]()
+        self._feeder, self.services = feeder, services_of(feeder)
         codes = {LINE_CODE + branch.line_code for branch in feeder.branches if branch.line_code}
         self._codes, self._known = codes, element_names(feeder)
-
-    @property
-    def services(self) -> dict[str, Service]:
-        """The feeder's services, which take a while to find on a large one."""
-        self._services = self._services or services_of(self._feeder)
-        return self._services
 
     def parsed(self, given: dict[str, str]) -> tuple[Subject, Any, float]:
         """Return the subject, the value and the deviation, or say what is wrong with the row."""

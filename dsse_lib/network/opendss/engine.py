@@ -88,6 +88,11 @@ def each(engine: Any, kind: str, enabled: bool = True) -> Iterator[str]:
         more = engine.ActiveClass.Next()
 
 
+def listed(engine: Any, name: str) -> list[str]:
+    """Return the items of one of the active element's properties."""
+    return engine.Properties.Value(name).strip("[]").replace(",", " ").split()
+
+
 def as_complex(pairs: list[float]) -> NDArray:
     """Return the complex numbers of the engine's list of real and imaginary parts."""
     return np.array(pairs, float).view(complex)

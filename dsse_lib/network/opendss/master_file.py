@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.network.feeder import Feeder
-from dsse_lib.network.opendss.engine import each
+from dsse_lib.network.opendss.engine import each, listed
 
 OPENING_CONTROLS = ("swtcontrol", "fuse", "recloser", "relay")
 # The properties that an impedance's factor changes, with the power of it that each takes.
@@ -58,10 +58,7 @@ def read_steps_on(engine: Any) -> dict[str, str]:
 def read_impedances(engine: Any) -> dict[str, dict[str, NDArray]]:
     """Return the values of `IMPEDANCES`, in an engine that has all its branches enabled."""
     return {
-        name: {
-            key: np.array(engine.Properties.Value(key).strip("[]").replace(",", " ").split(), float)
-            for key in keys
-        }
+        name: {key: np.array(listed(engine, key), float) for key in keys}
         for kind, keys in IMPEDANCES.items()
         for name in each(engine, kind)
     }
