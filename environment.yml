@@ -15,11 +15,13 @@ dependencies:
   - joblib>=1.4
   - jupyter_client>=8.6
   - jupyterlab>=4.2
+  - lazy-loader>=0.4
   - matplotlib>=3.9
   - mistune>=3.0
   - nbclient>=0.10
   - nbconvert>=7.16
   - nbformat>=5.10
+  - numba>=0.60
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2,<3

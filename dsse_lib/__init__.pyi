@@ -1,0 +1,16 @@
+from .calibration.calibrate import Calibration as Calibration
+from .calibration.calibrate import calibrate as calibrate
+from .calibration.table import apply_corrections as apply_corrections
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .estimators.observability import observability as observability
+from .estimators.registry import estimate as estimate
+from .estimators.result import Estimate as Estimate
+from .estimators.tracker import Tracker as Tracker
+from .network.feeder import Feeder as Feeder
+from .network.loading import load_feeder as load_feeder
+from .network.power_flow import power_flow as power_flow
+from .readings.reader import read_readings as read_readings
+from .reporting.comparison_plot import plot_comparison as plot_comparison
+from .simulation.scoring import compare as compare
+from .simulation.simulator import simulate as simulate
