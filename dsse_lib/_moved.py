@@ -11,11 +11,13 @@ from types import ModuleType
 
 # "old.module": "new.module". Both paths give the same module object.
 MODULES: dict[str, str] = {
-    # "dsse_lib.package.old": "dsse_lib.new",
+    "dsse_lib.reporting.metrics": "dsse_lib.metrics",
 }
 
 # "module.old_name": "other_module.new_name", for a name that has left a module which remains.
-NAMES: dict[str, str] = {}
+NAMES: dict[str, str] = {
+    "dsse_lib.simulation.comparison.NAMES": "dsse_lib.simulation.comparison.SET_UP_NAMES",
+}
 
 
 def install() -> None:

@@ -32,7 +32,7 @@ _HOUSEHOLDS = {  # feeder, and whether its head has a meter
     "low voltage": ("european_lv", False),
     "33 buses": ("case33bw", False),
 }
-NAMES = (*_RANGARAJAN, "dobbe", "cavraro", "de la varga", *_HOUSEHOLDS)
+SET_UP_NAMES = (*_RANGARAJAN, "dobbe", "cavraro", "de la varga", *_HOUSEHOLDS)
 ON_ANY_FEEDER = (*_RANGARAJAN, "households", "head meter")  # the others are tied to their own
 _HOUSEHOLDS_FROM = 15 * 60  # the minute of the day at which scoring starts
 _DOBBE_WEEK, _VARGA_DAY = 7 * 24, 288  # steps
@@ -49,17 +49,17 @@ def make_case(
     wander: float = 0.0,
     head_meter: bool | None = None,
 ) -> Case:
-    """Return one of `NAMES`, with `history` steps to learn from and `steps` to be scored.
+    """Return one of `SET_UP_NAMES`, with `history` steps to learn from and `steps` to be scored.
 
     A step is an hour in "dobbe", five minutes in "de la varga", and a minute in the others.
     On a set-up's own feeder the taps stay as filed. Those of `ON_ANY_FEEDER` take another `feeder`,
     whose controls act and report their states. `wander` is as in `simulate`. `head_meter` adds or
     removes a meter of the source's powers at every step.
     """
-    if name not in NAMES:
+    if name not in SET_UP_NAMES:
         raise InputError(
-            f"There is no set-up {name!r}.{did_you_mean(name, NAMES)} "
-            f"Choose one of {', '.join(NAMES)}."
+            f"There is no set-up {name!r}.{did_you_mean(name, SET_UP_NAMES)} "
+            f"Choose one of {', '.join(SET_UP_NAMES)}."
         )
     check_count("history", history, 1)
     check_count("steps", steps, 1)

@@ -72,6 +72,8 @@ class Trial:
     and estimate of the powers, averaged over the second half of the training.
     """
 
+    LOADS, MOST_STEPS = LOADS, MOST_STEPS
+
     def __init__(
         self,
         feeder: str = "case33bw",

@@ -4,8 +4,10 @@ import ast
 import subprocess
 import sys
 import tomllib
+from importlib import import_module
 from importlib.metadata import packages_distributions
 from pathlib import Path
+from types import ModuleType
 
 import nbformat
 import pytest
@@ -14,8 +16,13 @@ from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "dsse_lib"
+NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if path.name[:2] != "11"]
+FRONTS = sorted(
+    ".".join(path.parent.relative_to(ROOT).parts) for path in LIBRARY.rglob("__init__.pyi")
+)
+BASE_MODULES = {f"dsse_lib.{name}" for name in ("errors", "metrics", "parallel", "resources")}
 
-_BASE = {"errors", "decoding", "resources", "writing"}
+_BASE = {"errors", "decoding", "metrics", "resources", "writing"}
 _MATHEMATICS = _BASE | {"network", "readings", "forecasting", "calibration", "estimators"}
 MAY_IMPORT = {
     "writing": {"errors"},
@@ -72,6 +79,51 @@ def test_a_package_imports_only_those_before_it(package):
     assert [pair for pair in ours if pair[1] not in MAY_IMPORT[package] | {package}] == []
 
 
+def imports_of(notebook):
+    cells = [cell for cell in nbformat.read(notebook, 4).cells if cell.cell_type == "code"]
+    return [name for cell in cells for name in imported_by(cell.source)]
+
+
+def is_on_a_front(name):
+    """Return whether this is dsse_lib, a name on its or a package's front, or a base module's."""
+    home, _, last = name.rpartition(".")
+    if home in BASE_MODULES:
+        return hasattr(import_module(home), last)
+    if home == "dsse_lib.reporting.report":  # the report's sections are its modules
+        return (LIBRARY / "reporting" / "report" / f"{last}.py").is_file()
+    return name == "dsse_lib" or (home in FRONTS and last in import_module(home).__all__)
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_imports_only_from_the_fronts(notebook):
+    ours = [name for name in imports_of(notebook) if name.partition(".")[0] == "dsse_lib"]
+    assert ours
+    assert [name for name in ours if not is_on_a_front(name)] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["dsse_lib.network.linear.lin3distflow", "dsse_lib.network.linear", "dsse_lib.metrics.other"],
+)
+def test_what_lies_behind_a_front_is_not_on_it(name):
+    assert not is_on_a_front(name)
+
+
+@pytest.mark.parametrize("front", FRONTS)
+def test_every_name_on_a_front_resolves_and_no_submodule_can_hide_it(front):
+    package = import_module(front)
+    folder = Path(package.__file__).parent
+    assert package.__all__
+    for name in package.__all__:
+        has_namesake = name in {path.name.removesuffix(".py") for path in folder.iterdir()}
+        assert isinstance(getattr(package, name), ModuleType) == has_namesake, name
+
+
+def test_a_front_imports_nothing_until_a_name_is_used():
+    code = f"import sys, {', '.join(FRONTS)}; print('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
 def test_only_reporting_imports_matplotlib():
     assert {file.parts[0] for file, name in IMPORTS if name[0] == "matplotlib"} == {"reporting"}
 
@@ -82,9 +134,7 @@ def test_whatever_the_library_and_the_notebooks_import_is_a_declared_dependency(
     declared = {canonicalize_name(Requirement(line).name) for line in lines}
     modules = {name[0] for _, name in IMPORTS}
     for path in ROOT.glob("notebooks/*.ipynb"):
-        for cell in nbformat.read(path, 4).cells:
-            if cell.cell_type == "code":
-                modules |= {name.partition(".")[0] for name in imported_by(cell.source)}
+        modules |= {name.partition(".")[0] for name in imports_of(path)}
     homes = packages_distributions()
     assert [
         module

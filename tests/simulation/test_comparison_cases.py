@@ -11,11 +11,11 @@ from dsse_lib.estimators.result import Estimate
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import numbered_sensors
 from dsse_lib.simulation import cavraro, rangarajan
-from dsse_lib.simulation.comparison import NAMES, Case, make_case
+from dsse_lib.simulation.comparison import SET_UP_NAMES, Case, make_case
 from dsse_lib.simulation.scenarios import Scenario, make_scenario
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", SET_UP_NAMES)
 def test_every_step_has_readings_and_no_reading_lies_outside(name):
     case = make_case(name, 12, 8)
     assert (len(case.truth.times), case.training_steps) == (20, 12)

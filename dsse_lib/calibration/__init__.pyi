@@ -1,0 +1,1 @@
+from .table import corrected_by as corrected_by

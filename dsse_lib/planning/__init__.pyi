@@ -1,0 +1,9 @@
+from .bits import MOST_BITS as MOST_BITS
+from .bits import quantise as quantise
+from .bits import share_bits as share_bits
+from .objective import MeterWeights as MeterWeights
+from .objective import linearise as linearise
+from .placement import place_sensors as place_sensors
+from .placement import sites as sites
+from .polling import Poller as Poller
+from .polling import age_index as age_index

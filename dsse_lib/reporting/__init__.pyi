@@ -1,0 +1,10 @@
+from .calibration_report import findings_map as findings_map
+from .feeder_map import draw_feeder as draw_feeder
+from .report.blocks import Blocks as Blocks
+from .report.summary import RunSummary as RunSummary
+from .results import Results as Results
+from .results import Shown as Shown
+from .sliders import explore as explore
+from .style import color as color
+from .style import use_style as use_style
+from .verdicts import agreement as agreement
