@@ -32,12 +32,20 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> list[_Result]:
-    """Return `[function(case) for case in cases]`, computed in parallel.
+    """Compute `[function(case) for case in cases]` in parallel.
 
-    `jobs` is the number of local processes (default: DSSE_JOBS, or every core) and `scheduler`
-    the address of a Dask scheduler to use in their place (default: DSSE_SCHEDULER). Each case
-    runs on one BLAS thread, so the results do not depend on the number of workers as long as
-    `function` takes its random seed from its case.
+    Each case runs on one BLAS thread, so the results do not depend on the number of workers as long
+    as `function` takes its random seed from its case.
+
+    Args:
+        function: What to compute for one case. It may be defined in a notebook.
+        cases: The arguments, one for each call.
+        jobs: The number of local processes. By default `DSSE_JOBS`, or one for each core.
+        scheduler: The address of a Dask scheduler to use in their place. By default
+            `DSSE_SCHEDULER`.
+
+    Returns:
+        The results, in the order of the cases.
     """
     return list(sweep_lazily(function, cases, jobs=jobs, scheduler=scheduler))
 

@@ -88,7 +88,14 @@ def _listed(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def findings_map(calibration: Calibration) -> Figure:
-    """Draw the feeder with each kind of finding marked, and coloured by the impedances' factors."""
+    """Draw the feeder with each kind of finding marked, and coloured by the impedances' factors.
+
+    Args:
+        calibration: What `calibrate` returned.
+
+    Returns:
+        The figure.
+    """
     feeder, table = calibration.feeder, calibration.corrections
     is_impedance = table["kind"] == "impedance"
     given = dict(zip(table["element"][is_impedance], table["value"][is_impedance], strict=True))

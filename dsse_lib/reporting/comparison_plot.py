@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like, to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.typing import ColorType
 
 from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.reporting.style import colors_of, plain
@@ -29,14 +30,23 @@ def plot_comparison(
     column: str = "rmse_pu",
     *,
     relative_to: str | None = None,
-    colors: Mapping[str, Any] | None = None,
+    colors: Mapping[str, ColorType] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a table of `compare`, and return the figure; its `savefig` writes PNG, PDF or SVG.
+    """Draw a table of `compare`, with a row for each case and a mark for each method.
 
-    `column` is "rmse_pu", "coverage_95" or "step_ms". A mark is the mean of the seeds, and a line
-    their range. `relative_to` names a method by whose value the others are divided. `colors` sets
-    the colour of any method by its label; the others keep the compendium's, or get a free one.
+    A mark is the mean over the seeds, and a line their range.
+
+    Args:
+        table: What `compare` returned.
+        column: What to draw: "rmse_pu" (p.u.), "coverage_95" (a share) or "step_ms" (ms).
+        relative_to: The label of a method by whose value the others are divided.
+        colors: A matplotlib colour for any method, by its label. The others keep the compendium's
+            colour, or get a free one.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The figure. Its `savefig` writes PNG, PDF or SVG.
     """
     _check(table, column, relative_to, colors or {})
     cases, methods = list(table["case"].unique()), list(table["method"].unique())
@@ -66,7 +76,7 @@ def plot_comparison(
 
 
 def _check(
-    table: pd.DataFrame, column: str, relative_to: str | None, colors: Mapping[str, Any]
+    table: pd.DataFrame, column: str, relative_to: str | None, colors: Mapping[str, ColorType]
 ) -> None:
     if column not in _AXIS_LABELS:
         raise InputError(f"Cannot draw {column!r}. Choose one of {', '.join(_AXIS_LABELS)}.")

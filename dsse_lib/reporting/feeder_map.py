@@ -37,13 +37,29 @@ def draw_feeder(
     legend: bool = True,
     branches: Mapping[str, str] | None = None,
 ) -> Axes:
-    """Draw the branches (dotted if open) and the source, and colour each bus by `values`.
+    """Draw a feeder's branches (dotted if open) and its source, and colour each bus by a value.
 
-    `values` is (N,), one for each node, or a Series indexed by bus; `reduce` ("max", "min" or
-    "mean") joins those of one bus, and NaN is left blank. `label` names the colour bar, and None
-    omits it. `marks` takes a legend entry to the places to ring. `names` are places to label, or
-    a mapping from place to text. A place is a bus or an element. `branches` takes a line or
-    transformer to a caption: it is drawn thick, and an arrow leads from the caption to its middle.
+    A feeder without coordinates is drawn as a tree. A place is the name of a bus or of an element.
+
+    Args:
+        feeder: The feeder, with N nodes.
+        values: (N,) a value for each node, or a Series indexed by bus, in any unit. NaN is left
+            blank.
+        ax: The axes to draw on. By default those of a new figure.
+        label: The caption of the colour bar. None leaves the bar out.
+        reduce: How to join the values of one bus: "max", "min" or "mean".
+        log: Whether the colours have a logarithmic scale.
+        cmap: The name of a matplotlib colour map.
+        vmin: The value at the bottom of the colour scale. By default the lowest.
+        vmax: The value at its top. By default the highest.
+        marks: For each entry of the legend, the places to ring.
+        names: The places to label, or the text for each place.
+        legend: Whether to draw the legend.
+        branches: A caption for each line or transformer to point out. It is drawn thick, and an
+            arrow leads to it.
+
+    Returns:
+        The axes.
     """
     ax = ax or plt.subplots(figsize=(6.0, 4.4))[1]
     bus_of_node, buses = pd.factorize(feeder.nodes["bus"])

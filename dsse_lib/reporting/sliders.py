@@ -20,10 +20,13 @@ _HIDE_DEAD_SLIDERS = """<style class="dsse-sliders">
 
 
 def explore(draw: Callable[..., Figure | None], **ranges: Sequence[Any]) -> None:
-    """Show `draw()`, with a slider for each keyword when someone is there to move it.
+    """Show a figure with a slider for each keyword, or a plain picture outside JupyterLab.
 
-    A range is a tuple (low, high, step) or a list of values. A slider starts at the default of
-    that argument of `draw`, or else in the middle. `draw` makes one figure and does not show it.
+    A slider starts at the default of that argument of `draw`, or else in the middle.
+
+    Args:
+        draw: A function that takes the keywords and makes one figure, without showing it.
+        **ranges: For each keyword, a tuple (low, high, step) or a list of values.
     """
     choices = {name: _choices(values) for name, values in ranges.items()}
     arguments = inspect.signature(draw).parameters

@@ -56,7 +56,15 @@ _COLORS = {
 
 
 def color(method: str) -> str:
-    """Return the colour of a method, a reference ("truth", "floor", "hold"), a peer or a phase."""
+    """Return the colour that something has in every figure of the compendium.
+
+    Args:
+        method: A method, a reference ("truth", "floor", "hold"), another program such as "opendss",
+            or a phase.
+
+    Returns:
+        The colour, as "#0072B2".
+    """
     key = _key(method)
     if key not in _COLORS:
         raise InputError(
@@ -110,5 +118,12 @@ def use_style() -> None:
 
 
 def plain(text: object) -> str:
-    """Return a user's name so that matplotlib prints it as it is, never as mathematics."""
+    """Protect a name, so that matplotlib prints it as it is and never as mathematics.
+
+    Args:
+        text: The name.
+
+    Returns:
+        The name with its dollar signs escaped.
+    """
     return str(text).replace("$", r"\$")

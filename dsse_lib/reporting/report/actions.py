@@ -25,7 +25,13 @@ _WORDS = {"p_kw": "power", "q_kvar": "reactive power", "i_a": "current", "va_deg
 
 
 class Point(NamedTuple):
-    """One line of the opening. An alarm calls for action, and a caution for care."""
+    """One line of the report's opening.
+
+    Attributes:
+        title: What it is about.
+        tone: "alarm" calls for action, "caution" for care, and "fine" for neither.
+        text: What was found.
+    """
 
     title: str
     tone: Tone
@@ -33,7 +39,14 @@ class Point(NamedTuple):
 
 
 def points(run: RunSummary) -> list[Point]:
-    """Return the opening's lines. Where the estimate is in doubt, that comes first."""
+    """Say what calls for action. Where the estimate itself is in doubt, that comes first.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The lines of the report's opening, for `Blocks.points`.
+    """
     trust = [_fit(run), *_level(run)]
     voltages = _customers(run)
     if voltages.tone == "fine" and any(point.tone == "alarm" for point in trust):
@@ -167,13 +180,27 @@ def _listed(table: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def customers(run: RunSummary) -> pd.DataFrame | None:
-    """Return who had no supply, or was outside the limits more likely than not; longest first."""
+    """List the customers that had no supply, or were outside the limits more likely than not.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each customer and limit, the longest first; None if there is none.
+    """
     table = _customer_rows(run, run.customers, 0.5)
     return table if len(table) else None
 
 
 def customers_ahead(run: RunSummary) -> pd.DataFrame | str:
-    """Return who may be outside the limits in the outlook."""
+    """List the customers that may be outside the limits in the forecast.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each customer and limit, or a sentence if there is none.
+    """
     if not run.ahead:
         return "No outlook was asked for. The parameter `ahead`, as “4h”, gives one."
     table = _customer_rows(run, run.ahead.customers, _WORTH_NAMING)
@@ -258,7 +285,14 @@ def _by_meter(run: RunSummary, faults: dict[Key, str]) -> pd.DataFrame:
 
 
 def visits(run: RunSummary) -> pd.DataFrame | None:
-    """Return the meters with a lasting fault, and what it is."""
+    """List the meters that have a lasting fault.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The meter, where it is and what is wrong; None if there is none.
+    """
     table = _by_meter(run, _faults(run)[0])
     return _listed(table, len(table)) if len(table) else None
 
@@ -282,7 +316,14 @@ def _visits(run: RunSummary) -> Point:
 
 
 def silent(run: RunSummary) -> pd.DataFrame | None:
-    """Return the meters that have no reading, and then those that stopped."""
+    """List the meters that have no reading, and then those that stopped.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each meter; None if there is none.
+    """
     table = run.roster.silent().sort_values("last", na_position="first", kind="stable")
     if table.empty:
         return None
@@ -326,8 +367,8 @@ def _fit(run: RunSummary) -> Point:
             f"voltmeters of {name_some((run.roster.name(*key) for key in missed), _NAMED)}. "
             "Either they are wrong or it is."
         )
-    share, tone = findings.coverage_percent(run), "fine"
-    is_poor = findings.has_many_predictions(run) and side_of(share or 0, findings.COVERAGE) != 0
+    share, tone = run.predictions.coverage_percent, "fine"
+    is_poor = run.predictions.are_many and side_of(share or 0, findings.COVERAGE) != 0
     if share is not None:
         lines.append(
             f"{written(share, 0, findings.COVERAGE)} % of the readings fell inside the 95 % band "
@@ -338,7 +379,7 @@ def _fit(run: RunSummary) -> Point:
     if share is None:
         text = f"Not tested: the method “{run.method}” predicted no reading with a band."
         return Point("Fit", "caution", text)
-    if not findings.has_many_predictions(run):
+    if not run.predictions.are_many:
         verdict, tone = "There are too few readings to judge it.", "caution"
     elif is_poor:
         verdict, tone = "The estimate fits poorly.", "alarm"

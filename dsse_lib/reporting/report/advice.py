@@ -13,7 +13,16 @@ _SENSORS = {"flow": "P and Q on each phase", "voltage": "voltage on each phase"}
 
 
 def next_sensors(run: RunSummary, count: int) -> pd.DataFrame | str:
-    """Return the best new sensors in order, with the share of the deviation that each leaves."""
+    """Propose the new sensors that would most reduce the uncertainty of the voltages.
+
+    Args:
+        run: The summary of the run.
+        count: How many to propose at most.
+
+    Returns:
+        The sensors in order, with the share of the deviation (%) that each leaves; or a sentence if
+        none helps.
+    """
     states, sensors = run.states, run.predictions.sensors
     std = _assumed_std(run) if states.power_std is None else states.power_std
     try:
@@ -44,7 +53,14 @@ def next_sensors(run: RunSummary, count: int) -> pd.DataFrame | str:
 
 
 def basis(run: RunSummary) -> str:
-    """Return what the proposal takes the uncertainty of the powers to be."""
+    """Say how uncertain `next_sensors` takes the powers to be.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        One sentence.
+    """
     if run.states.power_std is not None:
         return "The powers are taken to be as uncertain as in the second half of the period."
     return (

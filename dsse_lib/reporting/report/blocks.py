@@ -73,17 +73,28 @@ _TABLE = _HTML.from_string(
 
 
 class Blocks:
-    """Displays sentences, tables and figures, and also saves the last two if given `results`."""
+    """Displays the sentences, tables and figures of a report in a notebook.
 
-    def __init__(self, results: Results | None = None, show: Callable | None = None) -> None:
-        """`show` takes the place of IPython's `display`."""
+    Args:
+        results: Where to save the tables and figures as well. By default they are not saved.
+        show: A function to call in place of IPython's `display`.
+    """
+
+    def __init__(
+        self, results: Results | None = None, show: Callable[..., object] | None = None
+    ) -> None:
         self._results, self._show = results, partial(show or display, raw=True)
 
     def _display(self, markup: str, text: str) -> None:
         self._show({"text/html": markup.replace(" %", "\xa0%"), "text/plain": text})
 
     def show(self, name: str, part: Figure | pd.DataFrame | str | None) -> None:
-        """Display a part under the name of its file. None and "" display nothing."""
+        """Display one part.
+
+        Args:
+            name: The name of the file that it is saved in, without a suffix.
+            part: A figure, a table or a sentence. None and "" display nothing.
+        """
         if isinstance(part, Figure):
             self._figure(name, part)
         elif isinstance(part, pd.DataFrame):
@@ -92,14 +103,24 @@ class Blocks:
             self._display(_NOTE.render(text=part), part)
 
     def cautions(self, lines: list[str], *, grave: str = "") -> None:
-        """Display each line in a box, after the `grave` one in a louder box."""
+        """Display warnings, each in a box.
+
+        Args:
+            lines: The notes.
+            grave: A warning to put first, in a louder box.
+        """
         boxes = [("Warning", "alarm", grave), *(("Note", "caution", line) for line in lines)]
         for title, tone, line in boxes:
             if line:
                 self._display(_BOX.render(title=title, tone=tone, text=line), line)
 
     def points(self, name: str, points: Sequence[tuple[str, str, str]]) -> None:
-        """Display each title, tone and text in a marked box."""
+        """Display the report's opening, with a marked box for each line.
+
+        Args:
+            name: The name of the file that it is saved in, without a suffix.
+            points: The title, tone and text of each line, as `actions.points` gives them.
+        """
         self._save(name, pd.DataFrame(points, columns=["what", "tone", "text"]))
         boxes = (_BOX.render(title=a, tone=b, text=c, marked=True) for a, b, c in points)
         self._display("".join(boxes), "\n".join(f"{title}. {text}" for title, _, text in points))
@@ -107,14 +128,26 @@ class Blocks:
     def listing(
         self, name: str, part: pd.DataFrame | str | None, title: str, key: str = ""
     ) -> None:
-        """Display a table under a title and a key to its columns, with its later rows folded."""
+        """Display a table under a title, with its later rows folded.
+
+        Args:
+            name: The name of the file that it is saved in, without a suffix.
+            part: The table. Anything else is displayed as by `show`.
+            title: Its title.
+            key: A sentence that explains its columns.
+        """
         if isinstance(part, pd.DataFrame):
             self._table(name, part, title, key)
         else:
             self.show(name, part)
 
     def cards(self, name: str, figures: pd.DataFrame) -> None:
-        """Display the columns what, value and where as cards, marked if `alarming`."""
+        """Display key figures as cards.
+
+        Args:
+            name: The name of the file that it is saved in, without a suffix.
+            figures: The columns what, value, where and alarming. An alarming card is marked.
+        """
         self._save(name, figures.replace("\n", " ", regex=True))
         text = "\n".join(f"{row.what}: {row.value}" for row in figures.itertuples())
         self._display(_CARDS.render(rows=figures.itertuples()), text)

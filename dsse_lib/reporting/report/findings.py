@@ -11,9 +11,9 @@ from dsse_lib.reporting.report.states import Z_95, largest
 from dsse_lib.reporting.report.summary import RunSummary
 
 ROWS = 8
+LEAST_COVERAGE = 0.85
 # What is not marked, in percent.
-COVERAGE, _UNBALANCE, _LOADING = (85, np.inf), (-np.inf, 2), (-np.inf, 100)
-_FEWEST_PREDICTIONS = 50  # below this, the share inside the bands is mostly chance
+COVERAGE, _UNBALANCE, _LOADING = (100 * LEAST_COVERAGE, np.inf), (-np.inf, 2), (-np.inf, 100)
 UNITS = {
     "p_kw": "kW",
     "q_kvar": "kvar",
@@ -27,29 +27,43 @@ _MOST_FLAGGED_ROWS, _MOST_ACCOUNT_ROWS = 25, 200
 
 
 def sensor_name(element: str, phase: str, quantity: str, side: str = "") -> str:
-    """Return `load.671 a, p_kw`, or `line.650632 a (to side), p_kw`."""
+    """Name a sensor for a reader.
+
+    Args:
+        element: The element, as in the readings table.
+        phase: Its phase, or "".
+        quantity: What is measured.
+        side: The end of a branch, or "".
+
+    Returns:
+        A name such as `load.671 a, p_kw` or `line.650632 a (to side), p_kw`.
+    """
     return f"{place_name(element, phase, side)}, {quantity}"
 
 
 def counted(count: int, noun: str) -> str:
-    """Return `1 node` or `1,200 nodes`."""
+    """Put a count before its noun.
+
+    Args:
+        count: How many.
+        noun: The singular.
+
+    Returns:
+        Words such as `1 node` or `1,200 nodes`.
+    """
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
 def metered(run: RunSummary) -> list[str]:
-    """Return the elements that have readings."""
+    """List the elements that have readings.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        Their names.
+    """
     return list(run.predictions.sensors.index.unique("element"))
-
-
-def coverage_percent(run: RunSummary) -> float | None:
-    """Return the share of the readings inside their predicted 95 % bands, if any has one."""
-    sums = run.predictions.sensors.sum()
-    return 100 * sums["inside"] / sums["banded"] if sums["banded"] else None
-
-
-def has_many_predictions(run: RunSummary) -> bool:
-    """Return whether `coverage_percent` says more than chance would."""
-    return bool(run.predictions.sensors["banded"].sum() >= _FEWEST_PREDICTIONS)
 
 
 def _judged(value: float, digits: int, unit: str, where: str, limits: Limits) -> tuple:
@@ -63,7 +77,14 @@ def _with_limits(table: pd.DataFrame, limits: Limits, digits: int, *columns: str
 
 
 def key_figures(run: RunSummary) -> pd.DataFrame:
-    """Return the columns what, value, where and `alarming`."""
+    """Gather the extreme voltages, unbalance and loading, the uncertainty and the fit.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The columns what, value, where and alarming, for `Blocks.cards`.
+    """
     states, rows = run.states, []
     low, high = states.limits_pu
     for what, trace, sign in (
@@ -90,10 +111,10 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         where = " ".join(states.conductors[["element", "phase"]].iloc[k]).strip()
         where += f"\n{run.clock(states.times[states.current_a.peak_step[k]])}"
         rows.append(("Highest loading", *_judged(loading[k], 0, "%", where, _LOADING)))
-    if (share := coverage_percent(run)) is not None:
+    if (share := run.predictions.coverage_percent) is not None:
         where = "of readings fell inside their 95 % band"
         value, where, is_low = _judged(share, 0, "%", where, COVERAGE)
-        rows.append(("Predicted", value, where, is_low and has_many_predictions(run)))
+        rows.append(("Predicted", value, where, is_low and run.predictions.are_many))
     flags = [run.flags.table(model_errors=kind) for kind in (False, True)]
     if (count := sum(table["readings"].sum() for table in flags)) or run.method_predicts:
         elements = {element for table in flags for element in table["element"]}
@@ -103,7 +124,14 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
 
 
 def at_risk(run: RunSummary) -> pd.DataFrame | str:
-    """Return the nodes that are expected to spend most time outside the limits."""
+    """List the nodes that are expected to spend most time outside the limits.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each node, or a sentence if none is at risk.
+    """
     states = run.states
     nodes = largest(np.where(states.risk.peak >= _LEAST_RISK, states.concern, np.nan), ROWS)
     if not len(nodes):
@@ -125,7 +153,14 @@ def at_risk(run: RunSummary) -> pd.DataFrame | str:
 
 
 def unbalance(run: RunSummary) -> pd.DataFrame | str:
-    """Return the three-phase buses with the highest unbalance."""
+    """List the three-phase buses with the highest voltage unbalance.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each bus, or a sentence if unbalance is not defined.
+    """
     states, trace = run.states, run.states.unbalance_percent
     buses = largest(trace.peak, ROWS // 2)
     if run.feeder.balanced:
@@ -144,7 +179,15 @@ def unbalance(run: RunSummary) -> pd.DataFrame | str:
 
 
 def busiest_conductors(run: RunSummary, count: int) -> np.ndarray:
-    """Return the worst conductor of each of the most loaded branches; by current if unrated."""
+    """Find the worst conductor of each of the most loaded branches; by current if unrated.
+
+    Args:
+        run: The summary of the run.
+        count: How many branches.
+
+    Returns:
+        Positions in `run.states.conductors`, the most loaded first.
+    """
     conductors, peak_a = run.states.conductors, run.states.current_a.peak
     peak_a = np.where(peak_a > 1e-6, peak_a, np.nan)  # not the open or dead ones
     rating_a = conductors["rating_a"].to_numpy()
@@ -153,7 +196,14 @@ def busiest_conductors(run: RunSummary, count: int) -> np.ndarray:
 
 
 def loaded_branches(run: RunSummary) -> pd.DataFrame | str:
-    """Return the most loaded branches."""
+    """List the most loaded branches.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each branch, or a sentence if none carries a current.
+    """
     states, rows = run.states, busiest_conductors(run, ROWS)
     if not len(rows):
         return "The estimate gives no current in any branch."
@@ -173,7 +223,14 @@ def loaded_branches(run: RunSummary) -> pd.DataFrame | str:
 
 
 def prediction_errors(run: RunSummary) -> pd.DataFrame | str:
-    """Return, for each kind of reading, the error of its prediction and of the last reading."""
+    """Compare the error of the predictions with that of holding each meter's last reading.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each kind of reading, in its own unit; or a sentence if none was predicted.
+    """
     sensors = run.predictions.sensors.reset_index()
     if not sensors["predicted"].any():
         return "No reading came after an estimate, so none could be predicted."
@@ -200,7 +257,14 @@ def _meter_column(run: RunSummary, keys: Iterable) -> dict[str, list[str]]:
 
 
 def surprising_sensors(run: RunSummary) -> pd.DataFrame | str:
-    """Return the sensors that miss their band far more often than one time in twenty."""
+    """List the sensors that miss their 95 % band far more often than one time in twenty.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each sensor, or a sentence if there is none.
+    """
     from scipy.stats import binom
 
     sensors = run.predictions.sensors.query("banded > 0")
@@ -225,7 +289,15 @@ def surprising_sensors(run: RunSummary) -> pd.DataFrame | str:
 
 
 def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | str:
-    """Return the sensors with most distrusted readings, or those that point to a model error."""
+    """List the sensors with the most distrusted readings.
+
+    Args:
+        run: The summary of the run.
+        model_errors: List instead the settings, such as taps, that differ from the feeder's file.
+
+    Returns:
+        A row for each sensor, or a sentence if there is none.
+    """
     flags = run.flags.table(model_errors=model_errors)
     if flags.empty and model_errors:
         return ""
@@ -253,7 +325,14 @@ def flagged(run: RunSummary, *, model_errors: bool = False) -> pd.DataFrame | st
 
 
 def account(run: RunSummary) -> pd.DataFrame | str:
-    """Return what was read, converted, assumed and skipped, and the notes on the feeder."""
+    """List what was read, converted, assumed and skipped, and the notes on the feeder.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        A row for each entry, or a sentence if the readings came as a table.
+    """
     rows: list[tuple] = [(run.feeder.name, "note", None, note) for note in run.feeder.notes]
     rows += run.account.entries
     if not rows:

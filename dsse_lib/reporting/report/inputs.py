@@ -16,7 +16,13 @@ _EXAMPLE = ("feeder.dss", "export.csv", "meters.csv")
 
 
 def check_timing(method: str, step: str, ahead: str) -> None:
-    """Refuse a method, a step or a span ahead that cannot work. "" stands for none."""
+    """Refuse a method, a step or a span ahead that cannot work.
+
+    Args:
+        method: The name of a method.
+        step: The grid of times, as "15min", or "" for none.
+        ahead: How far to forecast, as "4h", or "" for no forecast.
+    """
     check_choice("method", method, METHODS)
     if step != "":
         as_step(step)
@@ -29,10 +35,21 @@ def check_timing(method: str, step: str, ahead: str) -> None:
 def find_files(
     folder: str, feeder: str, readings: str | Sequence[str], meters: str, channels: str
 ) -> tuple[Path, str, list[str], dict[str, str]]:
-    """Return the folder to read in, the feeder, the meter files, and the option that places them.
+    """Find the files that the parameters of notebook 12 name.
 
-    Names are relative to `folder`, or else to the working folder. With no folder, the bundled
-    example is read if no name was changed, and lends any of its files that is still named.
+    With no folder, the bundled example is read if no name was changed. Otherwise it supplies any of
+    its files that is still named and is not in the working folder.
+
+    Args:
+        folder: Where the files are, or "" for the working folder.
+        feeder: The feeder's file or bundled name.
+        readings: One meter file or several, or "" for a pandapower net's own measurements.
+        meters: The meter map, or "".
+        channels: The channel table, or "". It takes the place of the map.
+
+    Returns:
+        The folder to read in, the feeder, the meter files, and the `meters` or `channels` argument
+        of `read_readings`.
     """
     exports = [readings] if isinstance(readings, str | Path) else list(readings)
     table = {"channels": channels} if channels else {"meters": meters} if meters else {}
@@ -52,7 +69,18 @@ def find_files(
 def on_steps(
     readings: pd.DataFrame, step: str | None, method: object, account: Account, name: str = "step"
 ) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
-    """Return the readings on the grid of `step`, if any, and the times that will be estimated."""
+    """Move the readings to a grid of times, or warn if their clocks are skewed.
+
+    Args:
+        readings: The readings table.
+        step: The grid, as "15min". None or "" keeps the readings' own times.
+        method: The method, since some also estimate at times without a reading.
+        account: The record of the input, which gets a note on skipped readings or skewed clocks.
+        name: What that note calls the step.
+
+    Returns:
+        The readings, and the times that will be estimated.
+    """
     count = len(readings)
     if step:
         readings = on_grid(readings, as_step(step))

@@ -117,7 +117,14 @@ def _lift_names(ax: Axes) -> None:
 
 
 def voltage_maps(run: RunSummary) -> Figure:
-    """The feeder coloured by each bus's lowest and highest voltage, on one scale."""
+    """Draw the feeder, coloured by each bus's lowest and highest voltage on one scale.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure.
+    """
     figure, axes = _panels(1, 2, 4.2)
     low, high = -run.states.low.peak, run.states.high.peak
     bottom, top = np.fmin.reduce(low, initial=1.0), np.fmax.reduce(high, initial=1.0)
@@ -130,7 +137,14 @@ def voltage_maps(run: RunSummary) -> Figure:
 
 
 def uncertainty_maps(run: RunSummary) -> Figure:
-    """The feeder coloured by uncertainty, if the method has it, and by the time outside limits."""
+    """Draw the feeder, coloured by uncertainty and by the time outside the limits.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure. It has only the second map if the method gives no deviations.
+    """
     states, meters = run.states, findings.metered(run)
     figure, axes = _panels(1, 1 + states.has_deviations, 4.2)
     if states.has_deviations:
@@ -164,7 +178,15 @@ def _watched_nodes(run: RunSummary) -> dict[int, str]:
 
 
 def nodes_over_time(run: RunSummary, nodes: dict[int, str] | None = None) -> Figure | None:
-    """The voltage of each node, titled by its text, with its band, readings and the limits."""
+    """Draw the voltage of some nodes over time, with bands, readings and limits.
+
+    Args:
+        run: The summary of the run.
+        nodes: A title for each node, by its row in `feeder.nodes`. By default the worst nodes.
+
+    Returns:
+        The figure, or None if there is no node to draw.
+    """
     states, nodes = run.states, _watched_nodes(run) if nodes is None else nodes
     if not nodes:
         return None
@@ -201,7 +223,14 @@ def nodes_over_time(run: RunSummary, nodes: dict[int, str] | None = None) -> Fig
 
 
 def risk_over_time(run: RunSummary) -> Figure | None:
-    """The highest probability of any node to be outside the limits, and how many are expected."""
+    """Draw the highest probability of being outside the limits, and how many nodes are.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure, or None if no node is at risk or there is only one time.
+    """
     states = run.states
     if isinstance(findings.at_risk(run), str) or len(states.times) == 1:
         return None
@@ -218,7 +247,14 @@ def risk_over_time(run: RunSummary) -> Figure | None:
 
 
 def outlook(run: RunSummary) -> Figure | None:
-    """The forecast of the lowest and the highest customer, and the chance of passing a limit."""
+    """Draw the forecast of the lowest and highest customer, and the chance of passing a limit.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure, or None if there is no forecast.
+    """
     if not (ahead := run.ahead):
         return None
     figure, axes = _panels(1, 2, 3.0)
@@ -257,14 +293,28 @@ def _peaks_over_time(
 
 
 def unbalance_over_time(run: RunSummary) -> Figure | None:
-    """The unbalance of the worst bus, beside the 2 % of EN 50160."""
+    """Draw the unbalance of the worst bus, beside the 2 % of EN 50160.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure, or None if no bus has three phases or there is only one time.
+    """
     trace, buses = run.states.unbalance_percent, run.states.three_phase_buses
     lines = {k: (f"bus {_label(buses[k])}", 1.0) for k in largest(trace.peak, 1)}
     return _peaks_over_time(run, trace, lines, "voltage unbalance (%)", 2.0)
 
 
 def loading_over_time(run: RunSummary) -> Figure | None:
-    """The loading of the most loaded branches, or their current if none has a rating."""
+    """Draw the loading of the most loaded branches, or their current if none has a rating.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure, or None if there is no current or only one time.
+    """
     conductors = run.states.conductors.iloc[findings.busiest_conductors(run, 3)]
     rated = conductors["rating_a"].notna().any()
     lines = {
@@ -276,7 +326,14 @@ def loading_over_time(run: RunSummary) -> Figure | None:
 
 
 def predictions(run: RunSummary) -> Figure | None:
-    """The most often read sensors beside their predictions, and the spread of all misses."""
+    """Draw the most often read sensors beside their predictions, and a histogram of all errors.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The figure, or None if no reading was predicted.
+    """
     samples = [pd.concat(parts) for parts in run.predictions.samples.values() if parts]
     counts = run.predictions.score_counts
     if not samples:
@@ -312,7 +369,15 @@ def predictions(run: RunSummary) -> Figure | None:
 
 
 def sensor_map(run: RunSummary, proposal: pd.DataFrame | str) -> Figure | None:
-    """The feeder with the proposed sensors, numbered, beside its present meters."""
+    """Draw the feeder with the proposed sensors, numbered, beside its present meters.
+
+    Args:
+        run: The summary of the run.
+        proposal: What `advice.next_sensors` returned.
+
+    Returns:
+        The figure, or None if no sensor is proposed.
+    """
     if isinstance(proposal, str):
         return None
     figure, (ax,) = _panels(1, 1, 3.8 if len(run.feeder.nodes) < 500 else 5.5)

@@ -10,8 +10,6 @@ from dsse_lib.reporting.report.findings import (
     COVERAGE,
     ROWS,
     counted,
-    coverage_percent,
-    has_many_predictions,
     metered,
 )
 from dsse_lib.reporting.report.rounding import chance, side_of
@@ -20,7 +18,14 @@ from dsse_lib.reporting.report.summary import RunSummary
 
 
 def period(run: RunSummary) -> str:
-    """Return the time that the report covers."""
+    """Say which time the report covers.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        One sentence.
+    """
     return f"{_when(run).capitalize()} ({run.zone or 'the clock of the files'})."
 
 
@@ -30,7 +35,14 @@ def _when(run: RunSummary) -> str:
 
 
 def durations(run: RunSummary) -> str:
-    """Return how to read the list of customers."""
+    """Explain the columns of the list of customers.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The note, or "" if there is no need for it.
+    """
     if not (run.states.has_deviations and run.customers.step_min.any()):
         return ""
     return (
@@ -40,7 +52,14 @@ def durations(run: RunSummary) -> str:
 
 
 def scope(run: RunSummary) -> str:
-    """Return what was estimated, how and from what."""
+    """Say what was estimated, how and from what.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        One sentence.
+    """
     count = len(run.states.times)
     when = f"at {count:,} times " * (count > 1) + _when(run)
     options = ", ".join(f"{name} = {value}" for name, value in run.options.items())
@@ -53,7 +72,14 @@ def scope(run: RunSummary) -> str:
 
 
 def verdict(run: RunSummary) -> str:
-    """Return whether the voltages keep their limits, and where they do so least."""
+    """Say whether the voltages keep their limits, and where they do so least.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        One sentence.
+    """
     states = run.states
     limits = "{:g} to {:g} p.u.".format(*states.limits_pu)
     highest = np.fmax.reduce(states.risk.peak, initial=0.0)
@@ -75,13 +101,27 @@ def verdict(run: RunSummary) -> str:
 
 
 def grave_caution(run: RunSummary) -> str:
-    """Return the warnings that the readings contradict the estimate, or the feeder's model."""
+    """Warn if the readings contradict the estimate, or the feeder's model.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The warning, or "".
+    """
     lines = [run.flags.misfit_warning(run.clock), run.flags.model_warning(run.clock)]
     return " ".join(filter(None, lines + [level(run)] * run.meters.level().is_disputed))
 
 
 def level(run: RunSummary) -> str:
-    """Return why the level of the voltages may be wrong, naming the voltmeters."""
+    """Say why the level of the voltages may be wrong, naming the voltmeters.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The note, or "" if there is no need for it.
+    """
     names = defaultdict[str, list[str]](list)
     for key in filter(lambda key: key[2] in ("vm_v", "vm_pu"), run.roster.last):
         names[key[0]].append(run.roster.name(*key))
@@ -89,9 +129,16 @@ def level(run: RunSummary) -> str:
 
 
 def cautions(run: RunSummary) -> list[str]:
-    """Return what the reader should know before trusting the numbers."""
+    """Say what the reader should know before trusting the numbers.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The notes, for `Blocks.cautions`.
+    """
     lines = [line for line in run.warnings if not line.startswith(MISFIT_WARNING)]
-    if has_many_predictions(run) and side_of(coverage_percent(run) or 0, COVERAGE):
+    if run.predictions.are_many and side_of(run.predictions.coverage_percent or 0, COVERAGE):
         lines.append(
             "Far fewer than 95 % of the readings fell inside their bands, so the bands and "
             "probabilities below are likely too confident. See the section on predictions."
@@ -115,14 +162,28 @@ def cautions(run: RunSummary) -> list[str]:
 
 
 def layout(run: RunSummary) -> str:
-    """Return a note if the maps are not to scale."""
+    """Note that the maps are not to scale, if the feeder has no coordinates.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The note, or "" if there is no need for it.
+    """
     if run.feeder.nodes["x"].nunique() > 1 or run.feeder.nodes["y"].nunique() > 1:
         return ""
     return "The model has no coordinates, so the feeder is drawn as a tree from its source."
 
 
 def averaging(run: RunSummary) -> str:
-    """Return a note if the readings are means over intervals that can hide short excursions."""
+    """Note that the readings are means over intervals, which can hide short excursions.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The note, or "" if there is no need for it.
+    """
     if run.minutes <= 1:
         return ""
     return (
@@ -132,7 +193,14 @@ def averaging(run: RunSummary) -> str:
 
 
 def how_predicted(run: RunSummary) -> str:
-    """Return where the predictions come from, if not from the method itself."""
+    """Say where the predictions come from, if not from the method itself.
+
+    Args:
+        run: The summary of the run.
+
+    Returns:
+        The note, or "" if there is no need for it.
+    """
     if run.method_predicts or not run.predictions.sensors["predicted"].any():
         return ""
     return (

@@ -29,6 +29,7 @@ _SUMS = [
 ]
 _MOST_MISS = 0.1  # of a prediction; one absurd reading must not pass for a lasting error
 _LASTING_MISS = 0.015  # of a voltmeter's mean: its class, and the estimate's own error
+_FEWEST_BANDS = 50  # below this, the share inside the bands is mostly chance
 _MOST_POINTS, _MOST_FLAGS_KEPT = 1500, 20_000
 
 
@@ -179,6 +180,17 @@ class PredictionSummary:
         )
         for name, term in zip(_SUMS, terms, strict=True):
             self.sensors[name] += np.bincount(sensor, term, len(self.sensors))
+
+    @property
+    def coverage_percent(self) -> float | None:
+        """The share of the readings inside their predicted 95 % bands, if any has one."""
+        sums = self.sensors.sum()
+        return 100 * sums["inside"] / sums["banded"] if sums["banded"] else None
+
+    @property
+    def are_many(self) -> bool:
+        """Whether `coverage_percent` says more than chance would."""
+        return bool(self.sensors["banded"].sum() >= _FEWEST_BANDS)
 
     def missed_voltmeters(self) -> dict[Key, float]:
         """Return the voltmeters that the predictions miss to one side, and by what share."""

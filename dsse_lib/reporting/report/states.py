@@ -9,6 +9,7 @@ from dsse_lib.estimators.violations import chances_beyond
 from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.readings.locating import locate
+from dsse_lib.readings.table import SENSOR as SENSOR  # released under this path
 from dsse_lib.readings.table import sensor_columns
 from dsse_lib.reporting.outcome import phase_voltages_pu
 
@@ -48,7 +49,15 @@ class Trace:
 
 
 def largest(values: NDArray, count: int) -> NDArray:
-    """Return the positions of the largest values, without NaN. Rounding noise breaks no tie."""
+    """Rank values, so that rounding noise breaks no tie.
+
+    Args:
+        values: (N,) numbers in any unit. NaN is never chosen.
+        count: How many to return at most.
+
+    Returns:
+        The positions of the largest values, the largest first.
+    """
     order = np.argsort(-np.round(values, 9), kind="stable")[:count]
     return order[~np.isnan(values[order])]
 
@@ -162,7 +171,16 @@ def chances_outside(chunk: Estimate, limits_pu: tuple[float, float]) -> NDArray:
 
 
 def risk_outside(vm_pu: NDArray, std_pu: NDArray, limits_pu: tuple[float, float]) -> NDArray:
-    """Return the Gaussian probability of being outside the limits: 0 or 1 where `std_pu` is 0."""
+    """Compute the Gaussian probability that voltages are outside their limits.
+
+    Args:
+        vm_pu: Estimated magnitudes in p.u., of any shape.
+        std_pu: Their standard deviations in p.u., of the same shape.
+        limits_pu: The lower and the upper limit in p.u.
+
+    Returns:
+        Probabilities of that shape: 0 or 1 where the deviation is 0.
+    """
     return np.add(*chances_beyond(vm_pu, std_pu, *limits_pu))
 
 

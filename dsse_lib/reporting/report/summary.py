@@ -21,10 +21,26 @@ from dsse_lib.reporting.report.states import StateSummary, voltage_readings
 
 
 class RunSummary:
-    """The summaries of the states, predictions and flags, and the account of the input.
+    """Gathers what the report shows of a run, chunk by chunk, without keeping the estimates.
 
-    `zone` is the time zone in which to show times that have one; `options` are the method's.
-    `times` are those of the estimates, if not just the readings'.
+    Args:
+        feeder: The feeder that is estimated.
+        readings: The readings table of the whole run.
+        method: The name of the method.
+        account: The record of what was read, converted, assumed and skipped.
+        limits_pu: The lower and the upper voltage limit in p.u.
+        zone: The time zone in which to show times that have one. By default UTC.
+        options: The method's options, to be quoted.
+        times: (T,) the times of the estimates. By default those of the readings.
+
+    Attributes:
+        states: The extremes and means of the voltages, unbalance and currents.
+        customers: How long and how surely each customer is outside the limits.
+        predictions: How well each sensor was predicted.
+        flags: Which readings were distrusted.
+        meters: The lasting errors of the sensors.
+        roster: The meters' own identifiers, and when each was last read.
+        outlook: Set this to a forecast from the last time, and the report shows it.
     """
 
     def __init__(
@@ -60,7 +76,12 @@ class RunSummary:
         self._last_estimate: LastEstimate | None = None
 
     def add(self, chunk: Estimate, branches: pd.DataFrame | None = None) -> None:
-        """Take in the next chunk, and its table of branches if that is already made."""
+        """Take in the next chunk of the estimate.
+
+        Args:
+            chunk: The estimate at the next few times.
+            branches: `chunk.branches`, if that table is made already.
+        """
         self.states.add(chunk, chunk.branches if branches is None else branches)
         self.customers.add(chunk)
         self.flags.add(chunk.flagged)
@@ -83,12 +104,26 @@ class RunSummary:
         return self._ahead[1]
 
     def clock(self, time: pd.Timestamp) -> str:
-        """Return a time as the report prints it."""
+        """Write a time as the report prints it.
+
+        Args:
+            time: A time of the run.
+
+        Returns:
+            The date and the time in the report's zone.
+        """
         local = time.tz_convert(self.zone) if self.zone else time
         return f"{local:%Y-%m-%d %H:%M:%S}".removesuffix(":00")
 
     def node_name(self, node: int) -> str:
-        """Return `bus 671, phase a`."""
+        """Name a node for a reader.
+
+        Args:
+            node: Its row in `feeder.nodes`.
+
+        Returns:
+            A name such as `bus 671, phase a`.
+        """
         bus, phase = self.feeder.nodes[["bus", "phase"]].iloc[node]
         return f"bus {bus}" if self.feeder.balanced else f"bus {bus}, phase {phase}"
 
@@ -97,10 +132,21 @@ class RunSummary:
         return vars(self) | large | {"_ahead": (None, self.ahead)}
 
     def save(self, path: Path) -> None:
-        """Write the finished summary for the notebook's process. It is no format to keep."""
+        """Write the finished summary for the notebook's process. It is no format to keep.
+
+        Args:
+            path: The file to write.
+        """
         path.write_bytes(pickle.dumps(self))
 
     @staticmethod
     def load(path: str | Path) -> "RunSummary":
-        """Read what `save` has just written. This unpickles: never give it another's file."""
+        """Read what `save` has just written. This unpickles, so never give it another's file.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The summary.
+        """
         return pickle.loads(Path(path).read_bytes())
