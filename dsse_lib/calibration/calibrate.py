@@ -32,15 +32,21 @@ _WORSE, _MOST_UNREST = 1.05, 20.0
 class Calibration:
     """What `calibrate` found.
 
-    `corrections` is the table for `estimate`, and `feeder` has them applied. `choices` has a row
-    for each phase, loop, clamp and set of leads that was weighed: the `likeliest` option, its
-    `probability`, and the `days_needed` of such readings to find an error there. `notes` say what
-    could not be told.
+    A meter's *miss* is its deleted residual: its reading less what the model and the other readings
+    of that step imply.
 
-    A voltmeter's *miss* is its reading less what the model and its step's other readings imply.
-    `fit` has their root mean square in p.u., as `filed` and `corrected`, on the steps that were
-    `used` and `held out`. `misses` has all of the latter, for the flows too, each in units of its
-    meter's size. `witnesses` names, for each row of `corrections`, the meter that shows it best.
+    Attributes:
+        feeder: The feeder with the corrections applied.
+        corrections: The table of corrections, for `estimate` and `apply_corrections`.
+        choices: A row for each phase, loop, clamp and set of leads that was weighed, with the
+            `likeliest` option, its `probability`, and the `days_needed` of such readings to find an
+            error there.
+        fit: The root mean square of the voltmeters' misses in p.u., as `filed` and `corrected`. Its
+            rows are the steps that were "used" and "held out", from `first` to `last`.
+        notes: What the readings could not settle, and what was left out.
+        misses: The misses of the voltmeters and flow meters at each held-out step, as filed and
+            corrected, each in units of its meter's size.
+        witnesses: For each row of `corrections`, the sensor that shows it best.
     """
 
     feeder: Feeder
@@ -77,10 +83,21 @@ def check_size(feeder: Feeder) -> None:
 def calibrate(feeder: Feeder, readings: pd.DataFrame, step: StepLike | None = None) -> Calibration:
     """Find wrong phases, impedances, taps, switch states and meters from an archive of readings.
 
-    `readings` is a readings table, of which the voltages and powers are used. They are averaged
-    over each `step`, as "30min": by default their own, or a multiple that is at least 10 minutes.
-    The last quarter of the steps is held out, to check the corrections. What the readings cannot
-    settle is in `notes`. An archive of under 32 steps raises an InputError.
+    The last quarter of the steps is held out, to check the corrections.
+
+    Args:
+        feeder: The network as filed, with up to 500 legs of loads and generators.
+        readings: A readings table, of which the voltages and powers are used. A week or more from
+            most customers does well.
+        step: The readings are averaged over steps of this length, as "30min". By default it is
+            their own step, or the first multiple of it that is at least 10 minutes.
+
+    Returns:
+        The corrections, the fit before and after, and what the readings could not settle.
+
+    Raises:
+        InputError: If the archive has under 32 steps, or under two or over 500 sensors of voltages
+            and flows.
     """
     check_feeder(feeder)
     check_size(feeder)

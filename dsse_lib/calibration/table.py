@@ -38,17 +38,37 @@ _OTHER_GAINS = 1e-4, 1e4  # of powers and currents, whose transformers' ratios m
 def apply_corrections(
     feeder: Feeder, readings: pd.DataFrame, corrections: Corrections
 ) -> tuple[Feeder, pd.DataFrame]:
-    """Return the corrected feeder and readings, for a `Tracker` or a function of your own.
+    """Correct a feeder and its readings, for a `Tracker` or a function of your own.
 
-    `corrections` is a table like `Calibration.corrections`, or the path of one. `estimate` takes
-    it as well, and also widens its intervals by what the gains leave open.
+    `estimate` takes the corrections itself, and also widens its intervals by what the gains leave
+    open.
+
+    Args:
+        feeder: The network as filed.
+        readings: A readings table, as the meters gave it.
+        corrections: A table like `Calibration.corrections`, or the path of one.
+
+    Returns:
+        The corrected feeder, and the readings as sound meters would have given them.
     """
     corrected = corrected_by(feeder, corrections)
     return corrected.feeder, corrected.readings(readings)
 
 
 def corrected_by(feeder: Feeder, corrections: Corrections | None) -> Corrected:
-    """Check a table of corrections against a feeder. An error names the line at fault."""
+    """Check a table of corrections against a feeder.
+
+    Args:
+        feeder: The network as filed.
+        corrections: A table like `Calibration.corrections`, the path of one, or None for none.
+
+    Returns:
+        The corrections, which give the corrected `feeder` and correct `readings`.
+
+    Raises:
+        InputError: If a row names nothing in the feeder or has an impossible value. It gives the
+            line.
+    """
     check_feeder(feeder)
     if corrections is None:
         return Corrected(feeder, {})

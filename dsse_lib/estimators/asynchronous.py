@@ -26,10 +26,19 @@ _TYPICAL_CHANGE = 0.03
 def inertia_step(
     jacobian: NDArray, sigma: NDArray, inertia: NDArray | float, innovation: NDArray
 ) -> NDArray:
-    """Return the move (n,) of (13) for the innovation `y - H @ previous` (m,); (n, k) for (m, k).
+    """Take one step of the online estimator: Cavraro et al., (13).
 
     It is `H' (H H' + inertia R)^-1 innovation`, which inverts an m by m matrix where (14) inverts
-    an n by n one. `inertia` is one number, or (n,) to give each state its own.
+    an n by n one.
+
+    Args:
+        jacobian: H (m, n), in the readings' units per unit of the state.
+        sigma: The standard deviations of the readings, (m,), in their units.
+        inertia: Gamma, in the inverse square of the state's unit: one number, or (n,).
+        innovation: `y - H @ previous`, (m,), or (m, k) for k cases at once.
+
+    Returns:
+        The change of the state, (n,) or (n, k).
     """
     cross = jacobian / inertia
     whiten = whitener(cross @ jacobian.T + np.diag(sigma**2))

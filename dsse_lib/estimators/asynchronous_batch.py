@@ -17,16 +17,23 @@ from dsse_lib.estimators.windowed_wls import least_squares_gain
 
 @dataclass(frozen=True, eq=False)
 class PeriodicReadings:
-    """D runs of T steps of `y = jacobian @ x + e`.
+    """D runs of T steps of the linear model `y = jacobian @ x + e`.
 
-    The first F sensors are fast and report at every step. The other S report once a period.
+    The first F sensors are fast, and report at every step. The other S report once a period.
+
+    Attributes:
+        jacobian: (F + S, n), in the readings' units per unit of the state.
+        sigma: The standard deviations by which the readings are weighted, (F + S,).
+        fast: The readings of the fast sensors, (T, D, F).
+        slow: Those of the slow sensors, (T / period, D, S).
+        slot: The step within each period at which a slow sensor reports, (D, S).
     """
 
-    jacobian: NDArray  # (F + S, n)
-    sigma: NDArray  # (F + S,) the standard deviations by which readings are weighted
-    fast: NDArray  # (T, D, F)
-    slow: NDArray  # (T / period, D, S)
-    slot: NDArray  # (D, S) the step within each period at which a slow sensor reports
+    jacobian: NDArray
+    sigma: NDArray
+    fast: NDArray
+    slow: NDArray
+    slot: NDArray
 
     @property
     def period(self) -> int:
@@ -39,11 +46,25 @@ class PeriodicReadings:
         return self.fast.shape[2]
 
     def rows(self, slow_sensors: NDArray) -> NDArray:
-        """Return the rows of the fast sensors, then of those slow ones that the mask (S,) marks."""
+        """List the sensors that report at a step.
+
+        Args:
+            slow_sensors: A mask (S,) of the slow sensors that are due.
+
+        Returns:
+            The rows of the fast sensors, and then of those slow ones.
+        """
         return np.flatnonzero(np.r_[np.ones(self.n_fast, bool), slow_sensors])
 
     def steps(self, run: int | None = None) -> list[tuple[NDArray, NDArray]]:
-        """Return (jacobian, sigma) at each step of one run's period, or of every kind of step."""
+        """List what is measured at each step.
+
+        Args:
+            run: The run whose period is wanted; by default every kind of step that occurs.
+
+        Returns:
+            For each step, the Jacobian (m, n) and the sigmas (m,) of its readings.
+        """
         kinds, kind_of = self._kinds
         due = kinds if run is None else kinds[kind_of[:, run]]
         return [(self.jacobian[rows], self.sigma[rows]) for rows in map(self.rows, due)]
@@ -62,10 +83,19 @@ class PeriodicReadings:
 def online_estimates(
     readings: PeriodicReadings, inertia: float, start: NDArray | float = 0.0, every: int = 1
 ) -> NDArray:
-    """Return the online estimate (13) at steps 0, `every`, ..., of shape (steps, D, n).
+    """Run the online estimator on all runs at once: Cavraro et al., (13).
 
     The fast readings update all runs in one product. The few runs with a slow sensor due then add
     its innovation through its columns of the joint gain, which equals one update with both.
+
+    Args:
+        readings: The D runs.
+        inertia: Gamma, in the inverse square of the state's unit.
+        start: The first estimate: one number, (n,) or (D, n).
+        every: Keep the steps 0, `every`, 2 `every` and so on.
+
+    Returns:
+        The estimates at those steps, (steps, D, n).
     """
     n_fast, period = readings.n_fast, readings.period
     if period == 1:
@@ -108,7 +138,15 @@ def _online_with_every_sensor(
 
 
 def held_readings(readings: PeriodicReadings, every: int = 1) -> NDArray:
-    """Return each sensor's last reading (steps, D, F + S) at steps 0, `every`, ...; NaN if none."""
+    """Hold each sensor's last reading.
+
+    Args:
+        readings: The D runs.
+        every: Keep the steps 0, `every`, 2 `every` and so on.
+
+    Returns:
+        The last readings at those steps, (steps, D, F + S); NaN before a sensor's first.
+    """
     steps = np.arange(0, len(readings.fast), every)
     cycle = (steps[:, None, None] - readings.slot) // readings.period
     slow = np.take_along_axis(readings.slow, np.maximum(cycle, 0), axis=0)
@@ -116,9 +154,16 @@ def held_readings(readings: PeriodicReadings, every: int = 1) -> NDArray:
 
 
 def windowed_estimates(readings: PeriodicReadings, every: int = 1) -> NDArray:
-    """Return the windowed WLS estimate (29) at steps 0, `every`, ..., of shape (steps, D, n).
+    """Run the windowed WLS on all runs at once: Cavraro et al., (29).
 
-    Until every sensor has reported it is the least-norm solution, as in the paper.
+    Until every sensor has reported it gives the least-norm solution, as in the paper.
+
+    Args:
+        readings: The D runs.
+        every: Keep the steps 0, `every`, 2 `every` and so on.
+
+    Returns:
+        The estimates at those steps, (steps, D, n).
     """
     jacobian, sigma = readings.jacobian, readings.sigma
     held = held_readings(readings, every)

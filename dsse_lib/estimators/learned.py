@@ -7,7 +7,7 @@ Systems with Limited Real-Time Measurements". Equation numbers are theirs.
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,6 +18,9 @@ from dsse_lib.estimators.voltage_state import VoltageMeters
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.locating import Key
 
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
 METHODS = ("BN", "FL", "UN", "SF", "SF*", "PM", "PM*", "1NN", "20NN", "MAP")
 _NEIGHBOURS = {"1NN": 1, "20NN": 20}
 _FOLDS = 3
@@ -27,20 +30,33 @@ _COLLINEAR = 1e-4
 
 
 class LearnedEstimators:
-    """The paper's nine methods and a MAP estimate, each trained on `history` when first used.
+    """The nine methods of De la Varga et al. and a MAP estimate, each trained when first used.
 
-    BN         WLS on all readings, the delayed ones too: a benchmark, out of reach in real time
-    FL         the flat state
-    UN         a state that fits the available readings, (8)
-    SF, SF*    the state regressed on the available readings, (5) and (10)
-    PM, PM*    WLS, with the delayed readings regressed on the available ones, (7) and (13)
-    1NN, 20NN  the mean state of the past instances whose standardised readings are nearest
-    MAP        WLS on the available readings, with the past states as a Gaussian prior
+    - BN: WLS on all readings, the delayed ones too, (2). It is out of reach in real time.
+    - FL: the flat state.
+    - UN: a state that fits the available readings, (8).
+    - SF, SF*: the state regressed on the available readings, (5) and (10).
+    - PM, PM*: WLS, with the delayed readings regressed on the available ones, (7) and (13).
+    - 1NN, 20NN: the mean state of the past instances whose standardised readings are nearest.
+    - MAP: WLS on the available readings, with the past states as a Gaussian prior.
 
     A star adds to the regression's features what the delayed meters would read in UN's state.
 
-    `history` is (K, m) and `sigma` (m,), for the `available` meters and then the `delayed` ones.
-    `regressor` is any of scikit-learn's, by default linear, and sees standardised data.
+    Args:
+        feeder: The network.
+        available: The (element, phase, quantity) of the m_a real-time meters, as `VoltageMeters`
+            takes them.
+        delayed: Those of the m_d meters that report late.
+        sigma: The standard deviations (m,) of the available meters and then of the delayed ones,
+            each in the unit of its quantity.
+        history: K past instances of all m readings, (K, m), in that order and those units.
+        regressor: An instance of any scikit-learn regressor, which sees standardised data; by
+            default a linear one.
+
+    Attributes:
+        available: The real-time meters.
+        delayed: The delayed meters.
+        meters: All of them.
     """
 
     def __init__(
@@ -50,7 +66,7 @@ class LearnedEstimators:
         delayed: Iterable[Key],
         sigma: ArrayLike,
         history: ArrayLike,
-        regressor: Any = None,
+        regressor: "BaseEstimator | None" = None,
     ) -> None:
         self.available = VoltageMeters(feeder, available)
         self.delayed = VoltageMeters(feeder, delayed)
@@ -97,10 +113,16 @@ class LearnedEstimators:
         return self.available.wls(self._history[:, : self._split], self._sigma[: self._split])
 
     def estimate(self, method: str, readings: ArrayLike) -> Solution:
-        """Return the states for the available readings (K, m_a); for BN, all readings (K, m).
+        """Estimate the states of K instances.
 
-        A starred method has converged where UN has too. A method with nothing to solve reports no
-        iterations, and as its cost how badly its state fits the available readings.
+        Args:
+            method: One of BN, FL, UN, SF, SF*, PM, PM*, 1NN, 20NN and MAP.
+            readings: The available readings, (K, m_a); for BN all readings, (K, m).
+
+        Returns:
+            The states, as `VoltageMeters` has them. A starred method has converged only where UN
+            has too. A method with nothing to solve reports no iterations, and as its cost how badly
+            its state fits the available readings.
         """
         if method not in METHODS:
             raise InputError(
@@ -130,9 +152,15 @@ class LearnedEstimators:
         return solution
 
     def pseudo_measurements(self, method: str, readings: ArrayLike) -> NDArray:
-        """Return the delayed readings (K, m_d) that a method expects from the available ones.
+        """Predict the delayed readings from the available ones.
 
-        For PM and PM* they are the regressions (6) and (12); otherwise those of the method's state.
+        Args:
+            method: As for `estimate`. PM and PM* give the regressions (6) and (12), and the others
+                the readings of their state.
+            readings: The available readings, (K, m_a).
+
+        Returns:
+            The delayed readings, (K, m_d), each in the unit of its quantity.
         """
         if method in ("PM", "PM*"):
             values = _complete(readings, self.available, f"The input of {method}")

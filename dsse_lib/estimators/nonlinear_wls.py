@@ -19,12 +19,19 @@ _CORRECTIONS = 2
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The best state found for each of K instances, converged or not."""
+    """The best state that was found for each of K instances, converged or not.
 
-    state: NDArray  # (K, n)
-    converged: NDArray  # (K,) bool
-    iterations: NDArray  # (K,)
-    cost: NDArray  # (K,) sum of squared residuals, each in units of its sigma
+    Attributes:
+        state: The states, (K, n).
+        converged: Whether each converged, (K,).
+        iterations: How many steps each took, (K,).
+        cost: The sum of each one's squared residuals in units of their sigmas, (K,).
+    """
+
+    state: NDArray
+    converged: NDArray
+    iterations: NDArray
+    cost: NDArray
 
 
 def gauss_newton(
@@ -40,14 +47,23 @@ def gauss_newton(
 ) -> Solution:
     """Minimise `sum(((readings - measure(state)) / sigma) ** 2)` for each of K instances.
 
-    `readings` is (K, m), with NaN for a missing one, `sigma` (m,) or (K, m), and `start` (n,) or
-    (K, n). `measure` takes any number of states (k, n) to readings (k, m), NaN where a state is
-    infeasible, and `jacobian` takes them to derivatives (k, m, n) or (m, n).
+    The damping is Levenberg's, and shrinks with the cost. Where the readings leave the state open,
+    each step is the shortest that fits them.
 
-    The damping is Levenberg's, and shrinks with the cost. It starts just large enough to keep the
-    first step shorter than `reach`. Where the readings leave the state open, each step is the
-    shortest that fits them. An instance has converged when an undamped step would move the
-    estimate by less than `tolerance` of its own standard deviation.
+    Args:
+        measure: Takes any number of states (k, n) to their readings (k, m), which are NaN where a
+            state is infeasible.
+        jacobian: Takes states (k, n) to the derivatives of their readings, (k, m, n) or (m, n).
+        readings: (K, m), with NaN for a missing one.
+        sigma: Their standard deviations, (m,) or (K, m), in the same units.
+        start: The first state, (n,) or (K, n).
+        reach: The longest first step, in the state's unit. It sets the first damping.
+        tolerance: An instance has converged when an undamped step would move it by less than this
+            share of its own standard deviation.
+        max_iterations: The most steps for one instance.
+
+    Returns:
+        The states, and whether each converged.
     """
     values = np.atleast_2d(np.asarray(readings, float))
     weight = _weights(values, np.asarray(sigma, float))

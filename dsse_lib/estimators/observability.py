@@ -23,11 +23,16 @@ _FAINT = 0.01  # of a sensor's size: a row that moves less is not scaled up to l
 class Observability:
     """What the readings determine of the unknowns: each supplied leg's p and q, and the source.
 
-    `nodes` has bus, phase, and whether the voltage's `magnitude` and `angle` are determined.
-    `injections` has element, phase, and whether `p_kw` and `q_kvar` are. `readings` has each
-    reading's sensor, and whether it is `critical`: the rank falls without it, so nothing checks it.
-    `singular_values` are those of the scaled Jacobian, largest first; `rank` counts those above
-    the tolerance.
+    Attributes:
+        n_unknowns: The number of unknowns.
+        rank: How many independent combinations of them the readings fix.
+        nodes: For each node, its bus and phase, and whether the `magnitude` and the `angle` of its
+            voltage are determined.
+        injections: For each leg, its element and phase, and whether `p_kw` and `q_kvar` are
+            determined.
+        readings: For each reading, its sensor, and whether it is `critical`. The rank falls without
+            a critical reading, so no residual shows its error.
+        singular_values: Those of the scaled Jacobian, largest first.
     """
 
     n_unknowns: int
@@ -87,17 +92,25 @@ def observability(
     source: str = "magnitude",
     tolerance: float = 1e-6,
 ) -> Observability:
-    """Return what the readings taken at one `time` determine. Zero injections count.
+    """Find what the readings of one instant determine by themselves.
 
-    `time` may be left out if there is only one. Taps and switches are as last reported by then.
-    The other values do not matter, so a plan of meters needs no `time` or `value` column.
+    Zero injections count, and pseudo-measurements do not. The test is the rank of the AC Jacobian
+    at the nominal loads, with powers in ratings and rows of unit length.
 
-    Of the `source`, one "magnitude" is unknown, or that of each of its "phases", or it is "known".
-    Its angle is the reference, and an unknown only if some reading is an angle.
+    Args:
+        feeder: The network, of up to 1,000 legs and 10,000 nodes.
+        readings: A readings table. Only the values of taps and switches matter, so a plan of meters
+            needs no `time` or `value` column.
+        time: The instant, if the readings have several. Taps and switches are as last reported by
+            then.
+        source: "magnitude" makes one voltage of the source unknown, "phases" that of each phase,
+            and "known" none. Its angle is the reference, and an unknown only if some reading is an
+            angle.
+        tolerance: A singular value below this counts as zero. Raise it to discount what only losses
+            or a short line reveal.
 
-    The test is the rank of the AC Jacobian at the nominal loads, with powers in ratings and rows
-    of unit length. A singular value below `tolerance` counts as zero: errors would grow a
-    millionfold along it. Raise it to discount what only losses or a short line reveal.
+    Returns:
+        The rank, and which voltages, powers and readings are determined or critical.
     """
     check_feeder(feeder)
     if source not in _SOURCES:
@@ -119,7 +132,7 @@ def observability(
     def is_determined(slopes: NDArray) -> NDArray:
         return 1 + (_unit_rows(slopes, 1.0) @ right.T) ** 2 @ poles(len(size)) > 0
 
-    turned = state.voltage_slopes()[:, unknown] * size
+    turned = state.voltage_jacobian()[:, unknown] * size
     turned *= np.exp(-1j * np.angle(state.voltage_pu))[:, None]
     p_kw, q_kvar = is_determined(np.eye(len(state.x))[state.powers, unknown]).reshape(2, -1)
     legs = feeder.injections[["element", "phase"]]

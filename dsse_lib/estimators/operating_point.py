@@ -20,11 +20,12 @@ from dsse_lib.network.power_flow import Solver, solver_of
 if TYPE_CHECKING:
     from dsse_lib.estimators.result import Estimate
 
+TimeLike = str | date | np.datetime64
 _FIT_PU = 1e-4  # voltages further than this from the power flow of their powers get a warning
 _EXAMPLE = '{"load.house03": 7.0}'
 
 
-def step_at(times: pd.DatetimeIndex, time: Any) -> int:
+def step_at(times: pd.DatetimeIndex, time: TimeLike) -> int:
     """Return the position of a time. One without a zone is on the clock of `times`."""
     try:
         wanted = pd.Timestamp(time) if isinstance(time, str | date | np.datetime64) else pd.NaT
@@ -51,7 +52,7 @@ def step_at(times: pd.DatetimeIndex, time: Any) -> int:
     return int(found[-1])
 
 
-def feeder_at(estimate: "Estimate", time: Any) -> Feeder:
+def feeder_at(estimate: "Estimate", time: TimeLike) -> Feeder:
     """Return the feeder whose nominal state is the estimate at this time."""
     step = step_at(estimate.times, time)
     steps, state = np.array([step]), _state(estimate, step)

@@ -36,7 +36,15 @@ _MINUTE_NS, _NEVER_NS = 60e9, np.iinfo(np.int64).min
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The m readings that a step uses. `age_min` is how long the loads have had to move since."""
+    """The m readings that one step uses.
+
+    Attributes:
+        time: The time of the step.
+        rows: Their rows in the sensors, (m,).
+        values: Their values, (m,), each in its sensor's unit.
+        sigmas: The standard deviations of their noise, (m,), in the same units.
+        age_min: How many minutes the loads have had to move since each was taken, (m,).
+    """
 
     time: pd.Timestamp
     rows: NDArray  # (m,) rows of the sensors
@@ -45,15 +53,27 @@ class Scan:
     age_min: NDArray
 
     def where(self, chosen: NDArray) -> "Scan":
-        """Return the scan with only the `chosen` readings."""
+        """Select some of the readings.
+
+        Args:
+            chosen: A mask (m,), or positions.
+
+        Returns:
+            The scan with only those.
+        """
         fields = (self.rows, self.values, self.sigmas, self.age_min)
         return Scan(self.time, *(field[chosen] for field in fields))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What a step reports: the state's `covariance` (n, n), if the method has one, and for each
-    reading the value and deviation that it expected, and why it distrusts it, or "".
+    """What one step of a method reports to `PowerState.follow`.
+
+    Attributes:
+        covariance: That of the state after the step, (n, n), or None if the method has none.
+        expected: The value that each reading was expected to have, (m,), in its sensor's unit.
+        expected_std: The standard deviation of each innovation, (m,), in the same units.
+        reasons: Why each reading was distrusted, or "" if it was not; (m,), or one for all.
     """
 
     covariance: NDArray | None
@@ -70,14 +90,25 @@ def check_option(name: str, value: float | None, meaning: str, positive: bool = 
 
 
 class PowerState:
-    """A state `x` (n,), with its `voltage_pu` (N,) and the readings `expected` (M,) of it.
+    """The model on which to write a textbook estimator: a state, its power flow and its Jacobian.
 
-    `x` is [p_kw; q_kvar] of the L legs, at `powers`, and then the source's departure from its file:
-    its relative `rise`, its `turn` in radians and, if it has several nodes, the rise of each alone.
-    It starts at `nominal`. `size` (n,) is each leg's rating and how far the source may be off.
+    The state (n,) is [p_kw; q_kvar] of the L legs, and then the source's departure from its file:
+    its relative rise, its turn in radians and, if it has several nodes, the rise of each alone. A
+    method moves it with `fit` or `move_to`, in a function that `follow` calls at each step.
 
-    Only the entries that are `is_free` have slopes. The others stay as filed. `fell_short` notes
-    that the feeder could not carry a state that was asked for.
+    Args:
+        sensors: The M sensors, on a feeder of N nodes.
+
+    Attributes:
+        x: The present state, (n,). It starts at `nominal`.
+        nominal: The state as filed, (n,).
+        size: Each leg's rating in kVA, and then how far the source may be from its file, (n,).
+        powers: The slice of the state that holds the powers.
+        source: The slice that holds the source, which begins with the entries `rise` and `turn`.
+        is_free: Which entries the readings may move, (n,). The others stay as filed.
+        voltage_pu: The complex voltages of the state in p.u., (N,).
+        expected: The readings that the state would give, (M,), each in its sensor's unit.
+        fell_short: Whether the feeder could not carry a state that this step asked for.
     """
 
     def __init__(self, sensors: Sensors) -> None:
@@ -104,14 +135,20 @@ class PowerState:
 
     @property
     def demand_kva(self) -> NDArray:
-        """(L,) the powers that are drawn: none in a dead section."""
+        """The powers that are drawn in kW + j kvar, (L,): none in a dead section."""
         return as_kva(self.x[self.powers]) * self.sensors.feeder.supplied
 
     def loadings(self, correlation: float) -> tuple[NDArray, NDArray]:
-        """Return `own` and `shared` (n,), with which any two loads have this `correlation`.
+        """Describe loads that move together by one common factor.
 
-        The entries' correlation matrix is `diag(own**2) + outer(shared, shared)`. What loads share
-        keeps their nominal power factors. Generators and the source share nothing.
+        What loads share keeps their nominal power factors. Generators and the source share nothing.
+
+        Args:
+            correlation: That of any two loads, from 0 to below 1.
+
+        Returns:
+            `own` and `shared`, each (n,). The state's correlation matrix is `diag(own**2) +
+            outer(shared, shared)`.
         """
         if not (isinstance(correlation, Real) and 0 <= correlation < 1):
             raise InputError(f"correlation is {correlation!r}. Give 0 or more, and less than 1.")
@@ -122,14 +159,22 @@ class PowerState:
         return np.sqrt(1 - shared**2), shared
 
     def switch_to(self, feeder: Feeder) -> None:
-        """Keep the state on the same feeder with other taps or switch states."""
+        """Keep the state, and solve it with other taps or switch states.
+
+        Args:
+            feeder: The same feeder, with those settings.
+        """
         self.sensors, self._unturned_pu = self.sensors.on(feeder), solver_of(feeder).no_load_pu
         self._linearised_pu: NDArray | None = None
         wanted, self.x = self.x, np.zeros_like(self.x)
         self.move_to(wanted)
 
     def move_to(self, x: NDArray) -> None:
-        """Solve the power flow of `x`, or go as far toward it as the feeder can carry."""
+        """Solve the power flow of a state, or go as far toward it as the feeder can carry.
+
+        Args:
+            x: The state, (n,).
+        """
         solver = solver_of(self.sensors.feeder)
         for share in _STEP_SHARES:
             trial = self.x + share * (x - self.x)
@@ -153,7 +198,14 @@ class PowerState:
         return 1 + x[self.rise] + (alone if len(alone) else np.zeros(1))
 
     def residual(self, scan: Scan) -> NDArray:
-        """Return the readings (m,) less what the state predicts."""
+        """Compare readings with the present state.
+
+        Args:
+            scan: The m readings.
+
+        Returns:
+            Their values less what the state predicts, (m,), each in its sensor's unit.
+        """
         return self.sensors.residual(scan.rows, scan.values, self.expected[scan.rows])
 
     def _is_stale(self) -> bool:
@@ -179,15 +231,26 @@ class PowerState:
         return slopes
 
     def jacobian(self, rows: NDArray) -> NDArray:
-        """Return H (rows, n). The power flow is differentiated anew if the voltages have moved."""
+        """Differentiate readings in the state, anew if the voltages have moved by 0.01 p.u.
+
+        Args:
+            rows: The rows of m sensors.
+
+        Returns:
+            H (m, n), which is zero in the entries that are not free.
+        """
         if self._is_stale():
             self._linearise()
         elif self._sloped_at is not self.x and self._is_current[rows].any():
             self._of_readings = self._reading_slopes()  # a current's slope turns with the flow
         return self._of_readings[rows] * self.is_free
 
-    def voltage_slopes(self) -> NDArray:
-        """Return how the complex voltages move with the state, (N, n)."""
+    def voltage_jacobian(self) -> NDArray:
+        """Differentiate the voltages in the state.
+
+        Returns:
+            The derivatives of the complex voltages in p.u., (N, n).
+        """
         if self._is_stale():
             self._linearise()
         return self._of_voltage * self.is_free * np.exp(1j * self.x[self.turn])
@@ -199,10 +262,18 @@ class PowerState:
         solve: Callable[[NDArray, NDArray], NDArray],
         settled_sigmas: float = 0.2,
     ) -> bool:
-        """Take Gauss-Newton steps, and return whether the last was linear to `settled_sigmas`.
+        """Move the state by Gauss-Newton steps on the AC power flow.
 
-        `solve(H, innovation)` is the method: it returns the departure (n,) from `mean` that best
-        explains a linear model's `innovation` (m,), the readings less their values at `mean`.
+        Args:
+            scan: The m readings.
+            mean: The prior state, (n,).
+            solve: The method on a linear model. It takes H (m, n) and the innovation (m,), which is
+                the readings less their values at `mean`, and returns the best departure (n,) from
+                `mean`.
+            settled_sigmas: It stops when the linear model was right to so many sigmas.
+
+        Returns:
+            Whether it converged.
         """
         for _ in range(_MAX_ITERATIONS):
             jacobian = self.jacobian(scan.rows)
@@ -215,7 +286,19 @@ class PowerState:
         return False
 
     def follow(self, stream: Stream, update: Callable[[Scan], Outcome]) -> Iterator[Estimate]:
-        """Yield the estimates that result from calling `update` at each instant of the stream."""
+        """Run a method on a stream of readings.
+
+        A late reading is dropped if its sensor has sent a newer one, or if it is a voltage or flow
+        from before a tap or switch changed. The source is not free until a reading can see it.
+
+        Args:
+            stream: The readings, whose sensors are those of this state.
+            update: Called with the readings of each instant. It moves the state, and reports the
+                outcome.
+
+        Returns:
+            Consecutive estimates, of a few steps each.
+        """
         feeder, states = stream.feeder, self._states(stream, update)
         steps = chunk_steps(feeder)
         for start in range(0, len(stream), steps):

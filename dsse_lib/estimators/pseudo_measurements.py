@@ -14,11 +14,20 @@ from dsse_lib.network.sensitivity import Sensitivity
 def wls_with_pseudo_measurements(
     feeder: Feeder, prior: Forecast, sensors: NDArray, vm_pu: NDArray, sigma_pu: float
 ) -> tuple[NDArray, NDArray]:
-    """Return the magnitudes (T, N) that minimise (2), and whether each step converged, (T,).
+    """Solve the nonlinear WLS with a forecast as pseudo-measurements: Dobbe et al., (2).
 
-    The readings are `vm_pu` (T, M) at the nodes `sensors`, and the prior's means, weighted by its
-    variances. The unknowns are the powers, so junctions inject exactly nothing. The start is flat:
-    no load. For small feeders, as the Jacobian of all steps is dense.
+    The unknowns are the powers, so junctions inject exactly nothing, and the start is no load. It
+    is for small feeders, as the Jacobian of all steps is dense.
+
+    Args:
+        feeder: The network, of N nodes and L legs.
+        prior: The mean (T, 2L) and the variance of [p_kw; q_kvar].
+        sensors: The M nodes that have a voltmeter.
+        vm_pu: Their readings in p.u., (T, M).
+        sigma_pu: The standard deviation of those readings in p.u.
+
+    Returns:
+        The magnitudes in p.u., (T, N), and whether each step converged, (T,).
     """
     size, pick = prior.mean.shape[1], np.eye(len(feeder.nodes))[sensors]
 

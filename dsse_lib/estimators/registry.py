@@ -77,9 +77,18 @@ def estimate_in_chunks(
     method: Method = "tracker",
     **options: Any,
 ) -> Iterator[Estimate]:
-    """Return the estimate a few steps at a time, so that a long run need not fit in memory.
+    """Estimate a few steps at a time, so that a long run need not fit in memory.
 
-    The readings are taken as given: pass them through `checks.check_readings` first.
+    Unlike `estimate`, it does not check the readings' scale and sign against the feeder.
+
+    Args:
+        feeder: The network.
+        readings: A readings table.
+        method: A name from `METHODS`, or a function, as for `estimate`.
+        **options: The method's options, and `step`, as for `estimate`.
+
+    Returns:
+        Consecutive estimates, which `Estimate.join` makes into one.
     """
     check_feeder(feeder)
     run = function_of(method)
@@ -141,19 +150,32 @@ def estimate(
     corrections: Corrections | None = None,
     **options: Any,
 ) -> Estimate:
-    """Estimate the feeder's state at each distinct reading time. `options` go to the method.
+    """Estimate the feeder's state at each distinct reading time.
 
-    `method` is one of `METHODS`, or a function `(feeder, readings, **options)` that returns an
-    Estimate, or a list or generator of consecutive ones.
+    A reading that looks as if it had a wrong unit or sign gives a warning, and is used as given.
+    The whole result is held in memory.
 
-    Every method takes `step`, as "15min": it moves each reading to the nearest time of that grid.
-    A function that has a parameter `step`, or `corrections`, is handed that instead.
+    Args:
+        feeder: The network, from `load_feeder`.
+        readings: A readings table, from `read_readings` or your own code. It needs the columns
+            time, element, quantity and value.
+        method: "tracker", "smoother", "forecast-aided", "bayesian", "asynchronous", "windowed-wls",
+            "learned", "allocation", "wls", "wlav" or "ekf". Or your own function `(feeder,
+            readings, **options)`, which returns an `Estimate`, or a list or generator of
+            consecutive ones.
+        corrections: The table of `calibrate`, or its path. The estimate is then that of the
+            corrected feeder and readings, and its intervals allow for a gain that the voltmeters
+            share. A function with a parameter `corrections` is handed the table instead.
+        **options: The method's own options. Every method also takes `step`, as "15min", which moves
+            each reading to the nearest time of that grid. A function with a parameter `step` is
+            handed it instead.
 
-    `corrections` is the table of `calibrate`, or its path. The estimate is then that of the
-    corrected feeder and readings, and its intervals allow for a gain that the voltmeters share.
+    Returns:
+        The estimate at all times.
 
-    What looks like a wrong unit or sign gives a warning, and is used as given. A reading of an
-    unknown element raises an InputError, as do two different ones of one sensor and time.
+    Raises:
+        InputError: For an unknown method, option or element, or for two different readings of one
+            sensor and time.
     """
     if callable(method) and "corrections" in inspect.signature(method).parameters:
         options |= {} if corrections is None else {"corrections": corrections}

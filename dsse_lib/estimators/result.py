@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
-from dsse_lib.estimators.operating_point import feeder_at, with_more_power
+from dsse_lib.estimators.operating_point import TimeLike, feeder_at, with_more_power
 from dsse_lib.estimators.violations import chances_beyond, check_limits
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.neutrals import neutrals_of
@@ -21,6 +21,9 @@ from dsse_lib.network.opendss.writer import opendss_commands
 from dsse_lib.network.pandapower.writer import pandapower_net
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 PREDICTION_COLUMNS = (*COLUMNS[:5], "sigma", "expected", "expected_std", "reason")
 SETTING_COLUMNS = (*COLUMNS[:5], "std")
@@ -93,30 +96,46 @@ def _joined(parts: list["Estimate"], name: str) -> NDArray | None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """Estimated states at T times. A method without uncertainty leaves the deviations None.
+    """The estimated states of a feeder at T times, as arrays and as the result tables.
 
-    Give `voltage_pu`, `demand_kva` or both. From powers alone the power flow gives the voltages;
-    from voltages alone the powers are NaN. Real voltages are magnitudes, with no angles or flows.
-    One time needs no axis of its own, and a deviation may be one number, or one for all times.
+    N is the number of rows of `feeder.nodes`, and L that of `feeder.injections`. To make one in
+    your own method, give `voltage_pu`, `demand_kva` or both. From powers alone the power flow gives
+    the voltages; from voltages alone the powers are NaN. A single time needs no axis of its own,
+    and a deviation may be one number, or one row for all times.
 
-    `predictions` has a row for each reading: its value, the `expected` value and `expected_std`
-    before it was used, and the `reason` if it was distrusted (else ""). `feeders` is the feeder at
-    each time, with the taps and switch states then in force, if they change.
-
-    `settings` has the source's voltages and each tap or switch that was estimated, over time.
-    `sensor_errors` is what had been learned of each sensor by the last time; `meters` shows it.
-    `to_neutral_std_pu` is the part of `vm_ln_std_pu` for the K nodes of buses with a neutral.
-    A forecast has the `vm_skewness` of `vm_ln_pu`: loads run far above their mean, not below it.
-    It also has `flow_std`, the deviations of p_kw and q_kvar in a time's B rows of `branches`.
+    Attributes:
+        feeder: The feeder that was estimated.
+        times: The (T,) times, in order.
+        voltage_pu: Complex voltages to ground in p.u., (T, N). Real values are taken as magnitudes,
+            which give no angles or flows.
+        demand_kva: Complex powers in kW + j kvar, (T, L). They are positive when consumed, so a
+            generator's is negative.
+        vm_std_pu: Standard deviations of the magnitudes in p.u., (T, N), or None if the method has
+            none.
+        p_std_kw: Standard deviations of the active powers in kW, (T, L), or None.
+        q_std_kvar: Standard deviations of the reactive powers in kvar, (T, L), or None.
+        predictions: A row for each reading, with the value that was `expected` before it was used,
+            `expected_std`, and the `reason` if it was distrusted (else ""). It is empty if the
+            method predicts nothing.
+        feeders: The feeder at each time, with the taps and switch states then in force. It may be
+            empty if they never change.
+        settings: The source's voltages and each tap or switch that was estimated, in the columns
+            time, element, phase, quantity, value and std.
+        sensor_errors: What had been learned of each sensor by the last time; `meters` shows it.
+        to_neutral_std_pu: The part of `vm_ln_std_pu` for the K nodes of buses with a neutral, in
+            p.u., (T, K).
+        vm_skewness: Of a forecast, the skewness of `vm_ln_pu`, (T, N).
+        flow_std: Of a forecast, the deviations of the flows in kW and in kvar, (T, 2, B), for the B
+            rows that `branches` has at each time.
     """
 
     feeder: Feeder
     times: pd.DatetimeIndex
-    voltage_pu: NDArray = _LEFT_OUT  # (T, N) complex
-    demand_kva: NDArray = _LEFT_OUT  # (T, L) complex, positive when consumed
-    vm_std_pu: NDArray | None = None  # (T, N)
-    p_std_kw: NDArray | None = None  # (T, L)
-    q_std_kvar: NDArray | None = None  # (T, L)
+    voltage_pu: NDArray = _LEFT_OUT
+    demand_kva: NDArray = _LEFT_OUT
+    vm_std_pu: NDArray | None = None
+    p_std_kw: NDArray | None = None
+    q_std_kvar: NDArray | None = None
     predictions: pd.DataFrame = field(
         default_factory=lambda: pd.DataFrame(columns=list(PREDICTION_COLUMNS))
     )
@@ -125,9 +144,9 @@ class Estimate:
         default_factory=lambda: pd.DataFrame(columns=list(SETTING_COLUMNS))
     )
     sensor_errors: pd.DataFrame | None = None
-    to_neutral_std_pu: NDArray | None = None  # (T, K)
-    vm_skewness: NDArray | None = None  # (T, N)
-    flow_std: NDArray | None = None  # (T, 2, B)
+    to_neutral_std_pu: NDArray | None = None
+    vm_skewness: NDArray | None = None
+    flow_std: NDArray | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.feeder, Feeder):
@@ -185,7 +204,14 @@ class Estimate:
 
     @classmethod
     def join(cls, chunks: Iterable["Estimate"]) -> "Estimate":
-        """Return consecutive estimates as one."""
+        """Join consecutive estimates of one feeder.
+
+        Args:
+            chunks: The estimates, in order of time.
+
+        Returns:
+            One estimate of all their times.
+        """
         parts = list(chunks)
         if not parts:
             raise InputError("There is no Estimate to join.")
@@ -219,12 +245,12 @@ class Estimate:
 
     @property
     def vm_pu(self) -> NDArray:
-        """(T, N) voltage magnitudes."""
+        """Magnitudes of the voltages to ground in p.u., (T, N)."""
         return np.abs(self.voltage_pu)
 
     @property
     def vm_ln_pu(self) -> NDArray:
-        """(T, N) magnitudes from each node to its bus's neutral, or to ground if it has none."""
+        """Magnitudes in p.u. from each node to its bus's neutral, or else to ground, (T, N)."""
         neutrals = neutrals_of(self.feeder)
         vm_pu = np.abs(neutrals.to_neutral(self.voltage_pu)).astype(float, copy=False)
         if not self.has_angles:
@@ -233,7 +259,7 @@ class Estimate:
 
     @property
     def vm_ln_std_pu(self) -> NDArray | None:
-        """(T, N) standard deviations of `vm_ln_pu`."""
+        """Standard deviations of `vm_ln_pu` in p.u., (T, N), or None if the method has none."""
         nodes = neutrals_of(self.feeder).nodes
         if self.vm_std_pu is None or not len(nodes):
             return self.vm_std_pu
@@ -274,10 +300,18 @@ class Estimate:
         return np.where(is_judged, p_low, 0), np.where(is_judged, p_high, 0)
 
     def violations(self, low_pu: float = 0.95, high_pu: float = 1.05) -> pd.DataFrame:
-        """Return the probability that `vm_ln_pu` is beyond each limit, in the rows of `voltages`.
+        """Compute the probability that `vm_ln_pu` is beyond each limit.
 
-        The columns are time, bus, phase, p_low and p_high. A neutral has no limits, and a phase
-        with no supply is low. A method without deviations gives 0 or 1.
+        A neutral has no limits, and a phase with no supply counts as low. A method without
+        deviations gives 0 or 1.
+
+        Args:
+            low_pu: The lower limit in p.u.
+            high_pu: The upper limit in p.u.
+
+        Returns:
+            The columns time, bus, phase, p_low and p_high, with a row for each row of `voltages`.
+            Each probability is that of one node at one time.
         """
         labels = {name: self.feeder.nodes[name].to_numpy() for name in ("bus", "phase")}
         p_low, p_high = self._chances_beyond(low_pu, high_pu)
@@ -339,37 +373,104 @@ class Estimate:
         """The readings that were distrusted, each with the expected value and the reason."""
         return self.predictions[self.predictions["reason"] != ""].reset_index(drop=True)
 
-    def at(self, time: Any) -> Feeder:
-        """Return the feeder whose nominal state is the estimate at one of its `times`.
+    def at(self, time: TimeLike) -> Feeder:
+        """Turn the estimate at one time into a feeder, on which to run further studies.
 
-        It has that time's source, taps, switches and powers, so `power_flow` gives its voltages.
-        A time without a zone is on the clock of `times`.
+        The source is worked out from the voltages and powers, so the estimate needs both, with
+        angles. An element with no supply keeps its nominal power, for when a switch restores it. If
+        the estimate is more than 1e-4 p.u. from the power flow of its powers, as that of a linear
+        model may be, you get that power flow and a warning.
+
+        Args:
+            time: One of `times`, or a text such as "2025-01-06 18:00". A time without a zone is on
+                the clock of `times`.
+
+        Returns:
+            A feeder with that time's source, taps, switches and powers, so that `power_flow` gives
+            the estimated voltages.
+
+        Raises:
+            InputError: If the estimate lacks that time, a power, a voltage or the angles, or if the
+                whole feeder has no supply then.
         """
         return feeder_at(self, time)
 
-    def what_if(self, more_kw: Mapping[Any, Any]) -> "Estimate":
-        """Return the estimate with so many kW more at these loads or generators, at each time.
+    def what_if(self, more_kw: Mapping[Any, ArrayLike]) -> "Estimate":
+        """Add power at some loads or generators, and solve the AC power flow at each time.
 
-        A key is an element, whose legs share the change equally, or an (element, phase). A value
-        is signed as readings, so a generator gives more. It is a number, complex for kW + j kvar,
-        or (T,) numbers. The source, taps and switches stay as estimated: no control responds.
-        The deviations are kept, and the `predictions` are not.
+        The source's voltage behind its impedance, the taps and the switches stay as estimated, so
+        no control responds. A leg draws nothing while it has no supply, and an element that never
+        has one gives a warning. An estimate that does not obey the power flow keeps its own
+        voltages, plus the change in that power flow.
+
+        Args:
+            more_kw: The changes in kW, as `{"load.house03": 7.0}`. A key is an element, whose legs
+                share the change equally, or an (element, phase). A value is a number, (T,) numbers
+                or a Series indexed by time, and is complex for kW + j kvar. It is signed as
+                readings are, so a positive one makes a generator give more.
+
+        Returns:
+            The changed estimate, with no `predictions`. Its deviations are those of this one,
+            although strictly they grow by one to three times the relative fall in voltage.
+
+        Raises:
+            ConvergenceError: If the feeder cannot carry the change. It names the time.
         """
         voltage_pu, demand_kva = with_more_power(self, more_kw, chunk_steps(self.feeder))
         unread: dict[str, Any] = {"predictions": self.predictions[:0], "sensor_errors": None}
         return replace(self, voltage_pu=voltage_pu, demand_kva=demand_kva, **unread)
 
-    def to_opendss(self, time: Any) -> str:
-        """Return lines of OpenDSS commands that take the master file to the estimate at `time`.
+    def to_opendss(self, time: TimeLike) -> str:
+        """Write the OpenDSS commands that take the master file to the estimate at one time.
 
-        They switch the controls off, set the source, taps, switches and powers, and solve.
+        They set a snapshot with the controls off and no load multiplier, then the source, taps,
+        switches and powers, and solve. The model changes as follows.
+
+        - A `Vsource` cannot be unbalanced, so `Isource.unbalance_*` beside it add the rest.
+        `TotalPower` is right, but the source's own currents include theirs.
+        - A load with one leg becomes a constant power from 0.5 to 1.5 p.u.
+        - Any other load, generator, PV system or battery is disabled, and each of its legs gets an
+        element of constant power, as `Load.671_ab`.
+        - A dead section is earthed through 10 MΩ, as OpenDSS cannot solve one that floats.
+        - Loads behind an open phase, or whose neutral point is held, become impedances, and
+        `Isource.earthing_*` stands for the earthing branch.
+
+        Args:
+            time: One of `times`, as for `at`.
+
+        Returns:
+            A text with one command on each line, to run after the master file.
         """
         return opendss_commands(feeder_at(self, time))
 
-    def to_pandapower(self, net: Any, time: Any) -> Any:
-        """Return a solved copy of the net that the feeder was read from, at `time`'s estimate.
+    def to_pandapower(self, net: "pandapowerNet", time: TimeLike) -> "pandapowerNet":
+        """Copy a pandapower net, set it to the estimate at one time, and solve it.
 
-        It is for `runpp`, or for `runpp_3ph` if the feeder has three phases.
+        The copy differs from the net as follows.
+
+        - `ext_grid` or the slack `gen` has the estimated voltage. In three phases an
+        `asymmetric_sgen` named "unbalance" adds what the grid cannot, and the grid's own powers
+        include that.
+        - A `tap_pos` may lie between steps. What the tap changer cannot give goes into the rated
+        voltage.
+        - A branch that is open at one end gets a switch there.
+        - `load`, `sgen` and `storage` have constant powers with `scaling` 1. In three phases they
+        are replaced by asymmetric ones.
+        - `gen`, `motor`, wards and converters are replaced by a `load` or `sgen`.
+        - Controllers are out of service.
+
+        Args:
+            net: The net that the feeder was read from. It is not changed.
+            time: One of `times`, as for `at`.
+
+        Returns:
+            The solved copy. It is for `runpp`, or for `runpp_3ph` alone if the feeder has three
+            phases. With `calculate_voltage_angles=False` only the magnitudes carry over.
+
+        Raises:
+            InputError: If a branch has one phase open, or if pandapower's solution is more than
+                1e-4 p.u. from the estimate. That can happen with a ratio between the rows of a tap
+                table, or in three phases with a long cable to a bus that is out of service.
         """
         return pandapower_net(feeder_at(self, time), net)
 
@@ -378,16 +479,27 @@ class Estimate:
         what: str = "map",
         phase: str = "",
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         limits: tuple[float, float] | None = None,
         label: str = "",
         ax: Any = None,
     ) -> Any:
-        """Draw `vm_ln_pu` on matplotlib axes, by default new ones, and return them.
+        """Draw the voltages to neutral.
 
-        `what` is "map" or "profile", at `time` (by default the last), or the name of a bus, load
-        or generator, which is drawn over time with its 95 % band. `limits` are in p.u., and
-        `label` tells this estimate from another.
+        A band is 1.96 deviations on either side, whatever the skewness of a forecast.
+
+        Args:
+            what: "map" colours each bus by its lowest phase, and rings those that are dead or
+                beyond `limits`. "profile" draws each phase against the number of branches from the
+                source. The name of a bus, load or generator, or "source", draws it over time.
+            phase: "a", "b" or "c" alone; by default all.
+            time: The time of a map or profile; by default the last.
+            limits: The lower and the upper limit in p.u.
+            label: Names this estimate in the legend, or in the title of a map or profile.
+            ax: The matplotlib axes to draw on; by default new ones.
+
+        Returns:
+            The axes.
         """
         from dsse_lib.reporting.voltage_plots import plot_estimate
 

@@ -12,7 +12,13 @@ _WIDTHS = np.linspace(1e-6, 0.9, 400)
 
 
 def check_limits(low_pu: float, high_pu: float, name: str = "The limits") -> None:
-    """Refuse limits that are reversed, or not in per unit."""
+    """Refuse voltage limits that are reversed, or not in per unit.
+
+    Args:
+        low_pu: The lower limit in p.u.
+        high_pu: The upper limit in p.u.
+        name: What the `InputError` calls them.
+    """
     is_number = all(
         isinstance(x, int | float | np.integer | np.floating) for x in (low_pu, high_pu)
     )

@@ -21,25 +21,46 @@ _SOLVES_AT_ONCE = 32
 
 
 class Belief(NamedTuple):
-    """Voltage magnitudes with their standard deviations, (T, n), and the powers behind them."""
+    """Voltage magnitudes at n nodes and T times, and the powers behind them.
+
+    Attributes:
+        vm_pu: The magnitudes in p.u., (T, n).
+        vm_std_pu: Their standard deviations in p.u., (T, n).
+        powers: The mean and variance of [p_kw; q_kvar], each (T, 2L).
+    """
 
     vm_pu: NDArray
     vm_std_pu: NDArray
-    powers: Forecast  # of x = [p_kw; q_kvar], (T, 2L)
+    powers: Forecast
 
 
 @dataclass(frozen=True, eq=False)
 class VoltageModel:
-    """Squared magnitudes at n of a feeder's `nodes` as `offset + matrix @ [p_kw; q_kvar]`: (18)."""
+    """Squared voltage magnitudes as `offset + matrix @ [p_kw; q_kvar]`: Dobbe et al., (18).
+
+    Attributes:
+        feeder: The network, with L legs.
+        nodes: The n rows of `feeder.nodes` that are modelled, ascending.
+        offset: (n,), in p.u. squared.
+        matrix: (n, 2L), in p.u. squared per kW or kvar.
+    """
 
     feeder: Feeder
-    nodes: NDArray  # (n,), ascending
-    offset: NDArray  # (n,)
-    matrix: NDArray  # (n, 2L)
+    nodes: NDArray
+    offset: NDArray
+    matrix: NDArray
 
     @classmethod
     def lin3distflow(cls, feeder: Feeder, nodes: ArrayLike | None = None) -> "VoltageModel":
-        """Return the paper's model, (14) to (18), which neglects losses and needs a tree."""
+        """Build the paper's model, (14) to (18), which neglects losses.
+
+        Args:
+            feeder: A radial network.
+            nodes: The rows of `feeder.nodes` to model; by default all.
+
+        Returns:
+            The model.
+        """
         nodes = _chosen(feeder, nodes)
         linear = lin3distflow(feeder, nodes=nodes)
         return cls(feeder, nodes, linear.magnitude_offset, linear.magnitude_matrix)
@@ -48,7 +69,16 @@ class VoltageModel:
     def tangent(
         cls, feeder: Feeder, powers: NDArray, nodes: ArrayLike | None = None
     ) -> "VoltageModel":
-        """Return the tangent to the AC power flow at the powers x (2L,), for any feeder."""
+        """Build the tangent to the AC power flow, which includes losses and takes meshes.
+
+        Args:
+            feeder: The network.
+            powers: The [p_kw; q_kvar] at which to linearise, (2L,).
+            nodes: The rows of `feeder.nodes` to model; by default all.
+
+        Returns:
+            The model.
+        """
         nodes, size = _chosen(feeder, nodes), len(powers)
         flow = power_flow(feeder, as_kva(powers))
         sensitivity = Sensitivity(feeder, flow.voltage_pu, flow.demand_kva)
@@ -67,7 +97,14 @@ class VoltageModel:
         return cls(feeder, nodes, np.abs(voltage_pu) ** 2 - matrix @ powers, matrix)
 
     def to_neutral(self, nodes: ArrayLike | None = None) -> "VoltageModel":
-        """Return the model with `nodes`, by default all, read to neutral, to first order."""
+        """Measure some nodes from their bus's neutral, to first order.
+
+        Args:
+            nodes: Those rows of `feeder.nodes`; by default all.
+
+        Returns:
+            The changed model.
+        """
         neutral = neutrals_of(self.feeder).of_node[self.nodes]
         neutrals, slopes = neutral_slopes(self.feeder)
         rows = np.isin(self.nodes, _chosen(self.feeder, nodes)) & np.isin(neutral, neutrals)
@@ -82,19 +119,34 @@ class VoltageModel:
         return replace(self, offset=offset, matrix=matrix)
 
     def forecast(self, prior: Forecast) -> Belief:
-        """Return the voltages that the load forecast implies, before any reading: (22), (23)."""
+        """Compute the voltages that a forecast of the loads implies, by (22) and (23).
+
+        Args:
+            prior: The mean (T, 2L) and the variance of [p_kw; q_kvar].
+
+        Returns:
+            The voltages before any reading.
+        """
         squared = self.offset + prior.mean @ self.matrix.T
         return _belief(squared, prior.variance @ (self.matrix**2).T, prior)
 
 
 class DifferenceEstimator:
-    """The linear least-squares estimator for voltage sensors at M `sensors`, which are nodes.
+    """The estimator from differences between voltage sensors: Dobbe et al., (19) to (25).
 
-    On each phase, `differences` (K, M) takes each sensor from the next, (19), and `nearest`
-    (n, M) picks the electrically closest sensor, (25). A phase without one rests on the source.
-    Methods take the readings `vm_pu` (T, M) and a prior whose variance is (T, 2L), or (1, 2L) if
-    it is the same at all times. Loads are taken to be independent of each other.
-    `read_by` is the sensors' model, if they read other magnitudes than those of `model`.
+    The loads are taken to be independent of each other. A phase without a sensor rests on the
+    source.
+
+    Args:
+        model: The model of the n nodes to estimate.
+        sensors: The M nodes that have a sensor, among those of the model.
+        read_by: The sensors' model, if they read other magnitudes than those of `model`.
+
+    Attributes:
+        differences: Takes each sensor from the next on its phase, (19); (K, M).
+        nearest: Picks each node's electrically closest sensor, (25); (n, M).
+        measured: Z_m of (20), (K, 2L), in p.u. squared per kW or kvar.
+        estimated: Z_e of (21), (n, 2L), in the same unit.
     """
 
     def __init__(
@@ -109,23 +161,37 @@ class DifferenceEstimator:
         rows = np.searchsorted(model.nodes, sensors)
         self._sensor_offset, self._sensor_matrix = read_by.offset[rows], read_by.matrix[rows]
         self.measured = self.differences @ self._sensor_matrix
-        """Z_m of (20), (K, 2L)."""
         self.estimated = model.matrix - self.nearest @ self._sensor_matrix
-        """Z_e of (21), (n, 2L)."""
 
     def anchored(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike = 0.0) -> Belief:
-        """Return the nearest reading plus the forecast difference: (25) without the update."""
+        """Add the forecast difference to the nearest reading, which is (25) without the update.
+
+        Args:
+            prior: The mean (T, 2L) of [p_kw; q_kvar], and its variance, (T, 2L) or (1, 2L).
+            vm_pu: The readings in p.u., (T, M).
+            sigma_pu: The standard deviation of their noise in p.u.: one number, or (M,).
+
+        Returns:
+            The voltages, with the prior as their powers.
+        """
         self._check(prior, vm_pu, sigma_pu)
         noise = (2 * vm_pu * np.asarray(sigma_pu)) ** 2
         variance = prior.variance @ (self.estimated**2).T + noise @ self.nearest.T
         return _belief(self._from_nearest(prior.mean, vm_pu**2), variance, prior)
 
     def update(self, prior: Forecast, vm_pu: NDArray, sigma_pu: ArrayLike = 0.0) -> Belief:
-        """Return (24) and (25), for sensors with noise `sigma_pu`, a scalar or (M,).
+        """Update the loads and the voltages from the readings, by (24) and (25).
 
-        The paper has no noise term, and zero gives its formula, with a pseudo-inverse where the
-        differences are dependent. Otherwise the sensors' errors are estimated with the loads and
-        taken off the readings, so the result does not depend on which sensor is the nearest.
+        Args:
+            prior: The mean (T, 2L) of [p_kw; q_kvar], and its variance, (T, 2L) or (1, 2L).
+            vm_pu: The readings in p.u., (T, M).
+            sigma_pu: The standard deviation of their noise in p.u.: one number, or (M,). Zero gives
+                the paper's formula, with a pseudo-inverse where the differences are dependent.
+                Otherwise the sensors' errors are estimated with the loads, so the result does not
+                depend on which sensor is the nearest.
+
+        Returns:
+            The posterior voltages and powers.
         """
         self._check(prior, vm_pu, sigma_pu)
         surprise = vm_pu**2 - self._sensor_offset - prior.mean @ self._sensor_matrix.T

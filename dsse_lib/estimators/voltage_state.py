@@ -30,15 +30,21 @@ _MAX_ITERATIONS = 300  # vague pseudo-measurements beside exact readings can nee
 
 
 class VoltageMeters:
-    """m meters on a feeder of N nodes, as functions of the state `[|v| in p.u.; angle in rad]`.
+    """Meters as functions of the classical state: De la Varga et al., (14a) to (14f).
 
-    The angle of the source's first node is the reference and no part of the state, so a balanced
-    feeder has n = 2N - 1 unknowns. An ideal source fixes the angles of its other nodes too.
+    The state is the magnitudes of the N voltages in p.u., and then their angles in radians. The
+    angle of the source's first node is the reference and no part of the state, so a balanced feeder
+    has n = 2N - 1 unknowns. An ideal source fixes the angles of its other nodes too.
 
-    `keys` are (element, phase, quantity), as in the readings table:
-    `vm_pu` and `va_deg` of a bus, `p_kw` and `q_kvar` consumed at a bus or entering the first
-    terminal of a branch, or the side that ends the key. Leave the phase empty on a balanced feeder,
-    and name it on any other.
+    Args:
+        feeder: The network.
+        keys: The (element, phase, quantity) of m meters, as in the readings table. They read
+            `vm_pu` or `va_deg` of a bus, or `p_kw` or `q_kvar` consumed at a bus or entering a
+            branch. A fourth entry names the branch's side. Leave the phase empty on a balanced
+            feeder, and name it on any other.
+
+    Attributes:
+        flat: The flat state, (n,).
     """
 
     def __init__(self, feeder: Feeder, keys: Iterable[Key]) -> None:
@@ -65,21 +71,42 @@ class VoltageMeters:
         self._angle_column[self._free] = n_nodes + np.arange(len(self._free))
 
     def polar(self, state: NDArray) -> tuple[NDArray, NDArray]:
-        """Return magnitudes (..., N) in p.u. and angles (..., N) in radians of states (..., n)."""
+        """Split states into magnitudes and angles.
+
+        Args:
+            state: (..., n).
+
+        Returns:
+            The magnitudes in p.u. and the angles in radians, each (..., N).
+        """
         n_nodes = len(self._flat_rad)
         angle_rad = np.tile(self._flat_rad, (*state.shape[:-1], 1))
         angle_rad[..., self._free] = state[..., n_nodes:]
         return state[..., :n_nodes], angle_rad
 
     def state_of(self, voltage_pu: NDArray) -> NDArray:
-        """Return the states (..., n) of complex voltages (..., N), turned to the reference."""
+        """Turn voltages into states, with their angles counted from the reference.
+
+        Args:
+            voltage_pu: Complex voltages in p.u., (..., N).
+
+        Returns:
+            The states, (..., n).
+        """
         from_flat = voltage_pu * np.exp(-1j * self._flat_rad)
         reference = from_flat[..., self.feeder.source.nodes[:1]]
         angle_rad = self._flat_rad + np.angle(from_flat / reference)
         return np.concatenate([np.abs(voltage_pu), angle_rad[..., self._free]], axis=-1)
 
     def measure(self, state: NDArray) -> NDArray:
-        """Return the exact readings (K, m) of the states (K, n)."""
+        """Compute the exact readings of K states.
+
+        Args:
+            state: (K, n).
+
+        Returns:
+            The readings (K, m), each in the unit of its quantity.
+        """
         magnitude_pu, angle_rad = self.polar(state)
         voltage_pu = magnitude_pu * np.exp(1j * angle_rad)
         readings = np.empty((len(state), len(self.keys)))
@@ -89,7 +116,14 @@ class VoltageMeters:
         return readings
 
     def jacobian(self, state: NDArray) -> NDArray:
-        """Return the derivatives (K, m, n) of the readings at the states (K, n)."""
+        """Differentiate the readings at K states.
+
+        Args:
+            state: (K, n).
+
+        Returns:
+            The Jacobians (K, m, n), per p.u. and per radian.
+        """
         magnitude_pu, angle_rad = self.polar(state)
         voltage_pu = magnitude_pu * np.exp(1j * angle_rad)
         slope = np.zeros((len(state), len(self.keys), len(self.flat) + 1))
@@ -113,10 +147,17 @@ class VoltageMeters:
         sigma: ArrayLike,
         prior: tuple[NDArray, NDArray] | None = None,
     ) -> Solution:
-        """Solve the WLS problem (2) for readings (K, m), from the flat state.
+        """Solve the WLS problem (2) for K instances, from the flat state.
 
         With too few readings this is problem (8), and the answer is one of its many solutions.
-        With a Gaussian `prior`, a mean (n,) and a covariance (n, n), it is the MAP estimate.
+
+        Args:
+            readings: (K, m), each in the unit of its quantity, with NaN for a missing one.
+            sigma: Their standard deviations, (m,) or (K, m), in the same units.
+            prior: The mean (n,) and covariance (n, n) of a Gaussian prior, for the MAP estimate.
+
+        Returns:
+            The states, and whether each converged.
         """
         limit = _STIFF * np.median(np.abs(self.feeder.admittance.diagonal()[self.feeder.live]))
         if prior is None:

@@ -25,21 +25,29 @@ _LOWEST_RELATIVE_VARIANCE = 0.1  # a quiet hour in the history is no promise
 
 
 class Forecast(NamedTuple):
-    """Mean and variance, each (times, loads), in the unit of the history and its square."""
+    """A forecast of each load at each time.
+
+    Attributes:
+        mean: (times, loads), in the unit of the history.
+        variance: (times, loads), in the square of that unit.
+    """
 
     mean: NDArray
     variance: NDArray
 
 
 class LoadForecaster:
-    """One Gaussian process for each column of `history`, which is indexed by time.
+    """One Gaussian process for each load: Dobbe et al., (4) to (7).
 
-    A gap in the history is NaN. The calendar (5) is read from the index's own clock. The columns
-    of `weather`, indexed by time too, join the calendar as inputs of the kernel. The load's last
-    `lags` rows enter as the linear part of (6), where the differences in (4) would add nothing.
+    The variance is that of a future reading. It is a second Gaussian process, fitted to the squared
+    errors made on stretches of the history that the first had not seen.
 
-    The variance is that of a future reading. It is a second Gaussian process, fitted to the
-    squared errors made on stretches of the history that the first had not seen.
+    Args:
+        history: A column for each load, in any unit, indexed by time and with NaN for a gap. The
+            calendar (5) is read from the index's own clock.
+        weather: Columns that join the calendar as inputs of the kernel, indexed by time.
+        lags: How many of a load's last rows enter as the linear part of (6). The differences in (4)
+            would add nothing to that.
     """
 
     def __init__(
@@ -80,11 +88,16 @@ class LoadForecaster:
         weather: pd.DataFrame | None = None,
         recent: pd.DataFrame | None = None,
     ) -> Forecast:
-        """Forecast every load at `times`.
+        """Forecast every load.
 
-        `recent` holds readings like the history's, of which each forecast uses only the `lags`
-        before its own time; `weather` must then cover those times too. Where one of these
-        readings is missing, the forecast is made without lags.
+        Args:
+            times: The times of the forecast.
+            weather: The columns that it was trained with, at `times` and at those of `recent`.
+            recent: Readings like the history's. Each forecast uses only the `lags` before its own
+                time, and is made without lags where one of those is missing.
+
+        Returns:
+            The means and variances, each (times, loads).
         """
         basis = self._basis(self._inputs(times, weather))
         mean = self._level + self._scale * (basis @ self._mean_weights)

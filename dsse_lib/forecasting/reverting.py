@@ -24,10 +24,20 @@ _MOST_POINTS, _PRIOR_POINTS = 240, 3.0
 def forecast_series(
     minutes: NDArray, values: NDArray, ahead_min: NDArray, rate: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Return the means and variances (H, k) of k series at the times `ahead_min` (H,).
+    """Forecast k series that wander about a level, and may follow the time of day.
 
-    `values` (T, k) were seen at increasing `minutes` (T,). `rate` (k,) is the variance per minute
-    that each is thought to gain, which counts for a few points.
+    Each is a Gaussian process with a level, a slow and a quick mean-reverting part, and a daily
+    cycle. Its time constant and the parts' shares are averaged by their likelihood.
+
+    Args:
+        minutes: The increasing times of the past values in minutes, (T,).
+        values: The past values, (T, k), in any unit.
+        ahead_min: The times of the forecast on the same clock, (H,).
+        rate: A first guess of the variance that each series gains in a minute, (k,). It counts for
+            a few points.
+
+    Returns:
+        The means and the variances, each (H, k).
     """
     kept = slice((len(minutes) - 1) % (every := -(-len(minutes) // _MOST_POINTS)), None, every)
     minutes, last, count = minutes[kept], values[-1], len(minutes[kept])

@@ -18,20 +18,39 @@ _LARGEST_COVARIANCE = 1e8  # forgetting pauses here; samples are expected to be 
 
 @dataclass(frozen=True, eq=False)
 class Var:
-    """The `transition` A and the `noise` covariance W, both (n, n)."""
+    """The model `x[t] = A x[t-1] + w` of Rangarajan et al., section IV.
+
+    Attributes:
+        transition: A, (n, n).
+        noise: The covariance W of w, (n, n), in the square of the samples' unit.
+    """
 
     transition: NDArray
     noise: NDArray
 
     def forecast(self, previous: NDArray) -> NDArray:
-        """Return the means (..., n) of the samples that follow `previous` (..., n)."""
+        """Forecast one step.
+
+        Args:
+            previous: The last samples, (..., n).
+
+        Returns:
+            The means of the samples that follow, (..., n).
+        """
         return previous @ self.transition.T
 
 
 def yule_walker(samples: NDArray) -> Var:
-    """Fit to samples (T, n) by (10) to (12), with the transposes that the print leaves out.
+    """Fit a VAR(1) by the Yule-Walker equations: Rangarajan et al., (10) to (12).
 
-    With fewer samples than states, A is the smallest of the matrices that fit.
+    It has the transposes that the print leaves out. With fewer samples than series, A is the
+    smallest of the matrices that fit.
+
+    Args:
+        samples: A row for each step, (T, n), in any unit.
+
+    Returns:
+        The model.
     """
     samples = _checked(samples)
     lag_0 = samples.T @ samples / len(samples)
@@ -42,11 +61,20 @@ def yule_walker(samples: NDArray) -> Var:
 
 
 class RecursiveLeastSquares:
-    """Learns A one pair of samples at a time, by (13) and (16).
+    """Learns a VAR's matrix A one pair of samples at a time: Rangarajan et al., (13) and (16).
 
     After t pairs, A minimises the squared forecast errors, each weighted by `forgetting` to the
-    power of its age, plus `forgetting**t / start_covariance * |A - start * I|**2`. So `start` is
-    1 to begin from "nothing changes", and a small `start_covariance` keeps A near its start.
+    power of its age, plus `forgetting**t / start_covariance * |A - start * I|**2`.
+
+    Args:
+        size: The number of series, n. Their samples should be of the order of 1.
+        forgetting: Lambda, above 0 and up to 1, which forgets nothing.
+        start: A starts as this times the identity; 1 means that nothing changes.
+        start_covariance: How far A may leave its start.
+
+    Attributes:
+        transition: The present A, (n, n).
+        covariance: The inverse of the weighted sum of the samples' outer products, (n, n).
     """
 
     def __init__(
@@ -63,7 +91,12 @@ class RecursiveLeastSquares:
         self.covariance = np.eye(size, order="F") * float(start_covariance)
 
     def update(self, previous: NDArray, current: NDArray) -> None:
-        """Learn that `current` (n,) followed `previous` (n,)."""
+        """Learn that one sample followed another.
+
+        Args:
+            previous: The earlier sample, (n,).
+            current: The later one, (n,).
+        """
         direction = self.covariance @ previous
         spread = self.forgetting + previous @ direction
         error = current - self.transition @ previous
@@ -76,7 +109,14 @@ class RecursiveLeastSquares:
             self.covariance /= self.forgetting
 
     def model(self, samples: NDArray) -> Var:
-        """Return the present A, with the covariance (17) of its errors on samples (T, n)."""
+        """Complete the present A with the covariance (17) of its errors.
+
+        Args:
+            samples: The samples on which to measure the errors, (T, n).
+
+        Returns:
+            The model.
+        """
         errors = samples[1:] - samples[:-1] @ self.transition.T
         return Var(self.transition.copy(), errors.T @ errors / len(errors))
 
@@ -84,7 +124,17 @@ class RecursiveLeastSquares:
 def recursive_least_squares(
     samples: NDArray, forgetting: float = 1.0, start: float = 1.0, start_covariance: float = 1.0
 ) -> Var:
-    """Fit to samples (T, n) by RLS. A sample that was not read is NaN, and is held by (19)."""
+    """Fit a VAR(1) by recursive least squares: Rangarajan et al., (13) to (19).
+
+    Args:
+        samples: A row for each step, (T, n). A sample that was not read is NaN, and is held.
+        forgetting: Lambda, above 0 and up to 1, which forgets nothing.
+        start: A starts as this times the identity.
+        start_covariance: How far A may leave its start.
+
+    Returns:
+        The model.
+    """
     samples = _checked(hold_last(samples))
     learner = RecursiveLeastSquares(samples.shape[1], forgetting, start, start_covariance)
     for previous, current in pairwise(samples):
@@ -93,9 +143,13 @@ def recursive_least_squares(
 
 
 def hold_last(samples: NDArray) -> NDArray:
-    """Fill each NaN of samples (T, n) with the last value read, by (18) and (19).
+    """Fill each gap with the last value that was read: Rangarajan et al., (18) and (19).
 
-    Training begins once every series has been read, so the steps before that are left out.
+    Args:
+        samples: A row for each step, (T, n), with NaN where a series was not read.
+
+    Returns:
+        The filled samples, from the step by which every series has been read.
     """
     held = pd.DataFrame(samples).ffill().to_numpy(float)
     never = np.flatnonzero(np.isnan(held[-1:]).any(axis=0))

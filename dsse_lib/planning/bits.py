@@ -12,11 +12,21 @@ MOST_BITS = 24  # a single-precision number holds no more
 def quantise(
     values: ArrayLike, low: ArrayLike, high: ArrayLike, bits: ArrayLike, rng: np.random.Generator
 ) -> tuple[NDArray, NDArray]:
-    """Return values as received in `bits` bits, and the standard deviation that this adds.
+    """Send values through a uniform quantiser with dither.
 
-    The 2^bits levels run from `low` to `high`, and a value beyond them saturates. Sender and
-    receiver share a random dither, added before rounding and taken off after it. The error is then
-    uniform and independent of the value, even of one that stands still. The arguments broadcast.
+    Sender and receiver share a random dither, which is added before rounding and taken off after
+    it. The error is then uniform and independent of the value, even of one that stands still. The
+    arrays broadcast.
+
+    Args:
+        values: What is sent, in any unit.
+        low: The lowest of the 2^bits levels, in that unit. A value beyond the levels saturates.
+        high: The highest level.
+        bits: Whole numbers from 1 to 24.
+        rng: Draws the dither.
+
+    Returns:
+        The values as received, and the standard deviation that the quantiser adds to each.
     """
     values, low, high, bits = np.broadcast_arrays(values, low, high, bits)
     if not np.isin(bits, np.arange(1, MOST_BITS + 1)).all():
@@ -41,12 +51,21 @@ def variance_after_reading(change_variance: ArrayLike, noise_variance: ArrayLike
 def share_bits(
     weights: ArrayLike, change_std: ArrayLike, span: ArrayLike, budget: int, sigma: ArrayLike = 0.0
 ) -> NDArray:
-    """Return the bits for each value in a round of readings: one at least, and `budget` in all.
+    """Share the bits of one round of readings among the values.
 
-    The arguments and the result have the shape of `weights`, each value's cost per unit of
-    variance. A value moves by `change_std` between readings, is measured with noise `sigma`, and
-    is quantised over a range `span` wide. The result minimises the weighted sum of
-    `variance_after_reading`: as each further bit gains less, the largest gains are the optimum.
+    The result minimises the weighted sum of the Kalman filter's long-run variances. Each further
+    bit gains less than the last, so taking the largest gains is the optimum.
+
+    Args:
+        weights: Each value's cost per unit of variance, as from `MeterWeights.at`, in any shape.
+            The other arrays are one number, or have this shape.
+        change_std: How far each value moves between readings, in kW or kvar.
+        span: The width of each quantiser's range, in kW or kvar.
+        budget: The bits in one round.
+        sigma: The standard deviation of each meter's own noise, in kW or kvar.
+
+    Returns:
+        From 1 to 24 bits for each value, in the shape of `weights`.
     """
     shape, count = np.shape(weights), np.size(weights)
     given = {"weights": weights, "change_std": change_std, "span": span, "sigma": sigma}

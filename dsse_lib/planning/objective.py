@@ -19,7 +19,15 @@ _COLUMNS_AT_ONCE = 256
 
 
 def linearise(feeder: Feeder, demand_kva: NDArray | None = None) -> Sensitivity:
-    """Return the power flow's derivative at demands (L,); by default the nominal ones."""
+    """Differentiate the power flow at one state.
+
+    Args:
+        feeder: The network.
+        demand_kva: The powers consumed in kW + j kvar, (L,); by default the nominal ones.
+
+    Returns:
+        The derivative of the voltages in the powers.
+    """
     if demand_kva is not None and np.ndim(demand_kva) != 1:
         raise InputError(f"demand_kva has the shape {np.shape(demand_kva)}. Give one state, (L,).")
     state = power_flow(feeder, demand_kva)
@@ -49,8 +57,16 @@ def on_the_network(feeder: Feeder, keys: Iterable[Key]) -> list[Key]:
 class MeterWeights:
     """What an error in the total P or Q of each of M loads and generators costs in voltage.
 
-    `elements` names them: all that are supplied, in the feeder's order. Arrays are (2, M), with P
-    above Q. `existing` sensors on buses, branches and the source count as read at every step.
+    Its arrays are (2, M), with P above Q.
+
+    Args:
+        feeder: The network.
+        existing: The (element, phase, quantity) of sensors on buses, branches or the source that
+            report at every step.
+        demand_kva: The powers in kW + j kvar at which to linearise, (L,); by default the nominal.
+
+    Attributes:
+        elements: The M loads and generators that are supplied, in the feeder's order.
     """
 
     def __init__(
@@ -78,15 +94,28 @@ class MeterWeights:
             self._jacobian = sensors.jacobian(self._slopes) @ self._to_x / sigma[:, None]
 
     def totals(self, std: ArrayLike) -> NDArray:
-        """Return the deviations (2, M) of the elements from those (2L,) of their legs."""
+        """Add up the deviations of each element's legs.
+
+        Args:
+            std: The standard deviations of [p_kw; q_kvar], (2L,).
+
+        Returns:
+            Those of the elements in kW and kvar, (2, M).
+        """
         std = checked_sizes("std", std, self._to_x.shape[0])
         return ((self._to_x != 0).T @ std).reshape(2, -1)
 
     def at(self, variance: NDArray) -> NDArray:
-        """Return the slope (2, M) of the mean variance of |v| in each of the variances (2, M).
+        """Differentiate the mean variance of |v| in the variance of each power.
 
-        With G = d|v|/dx it is the mean square of a column of `G (I - K H)`, where the gain K of
-        the existing sensors H is all that depends on `variance`. In p.u.^2 per kW^2 or kvar^2.
+        With G = d|v|/dx it is the mean square of a column of `G (I - K H)`, where the gain K of the
+        existing sensors H is all that depends on `variance`.
+
+        Args:
+            variance: The present variances in kW^2 and kvar^2, (2, M).
+
+        Returns:
+            The weights (2, M), in p.u.^2 per kW^2 or kvar^2.
         """
         jacobian = self._jacobian
         if not len(jacobian):

@@ -32,7 +32,14 @@ _NEGLIGIBLE = 1e-9  # of a variance: rounding noise, which must not break a tie
 
 
 class Site(NamedTuple):
-    """A place for a sensor, and the `keys` (element, phase, quantity) that it would read."""
+    """A place for a sensor.
+
+    Attributes:
+        element: The branch or bus, as the readings table names it.
+        bus: The bus at which it sits.
+        kind: "flow" or "voltage".
+        keys: The (element, phase, quantity) that it would read.
+    """
 
     element: str
     bus: str
@@ -41,10 +48,15 @@ class Site(NamedTuple):
 
 
 def sites(feeder: Feeder, kinds: Iterable[str] | str = _KINDS) -> list[Site]:
-    """Return every energised place for a sensor of these kinds.
+    """List every energised place for a sensor.
 
-    A "flow" sensor reads P and Q on each phase at the first terminal of a line or transformer, and
-    a "voltage" sensor |v| on each phase of a bus.
+    Args:
+        feeder: The network.
+        kinds: "flow", "voltage" or both. A flow sensor reads P and Q on each phase at the first
+            terminal of a line or transformer, and a voltage sensor |v| on each phase of a bus.
+
+    Returns:
+        The sites.
     """
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     for kind in kinds:
@@ -86,15 +98,26 @@ def place_sensors(
     demand_kva: NDArray | None = None,
     voltage_sigma_pu: float = CLASS_1_SIGMA,
 ) -> pd.DataFrame:
-    """Return up to `count` new sensors in the order of choice; fewer if no other would help.
+    """Choose new sensors one at a time, each where it removes the most voltage variance.
 
-    `std` (2L,) is how uncertain x = [p_kw; q_kvar] is now, with errors taken as independent, about
-    the state `demand_kva` (L,), by default the nominal. `existing` sensors on buses, branches and
-    the source count as read at every step; those of loads and generators are taken to be in `std`.
-    Sensors are of class 1, except that new ones for voltage have `voltage_sigma_pu`.
+    Above 200 legs, a seeded random sketch draws up a shortlist of eight sites, and those are judged
+    exactly. The deviations are then estimates.
 
-    The columns are those of a `Site`, and `std_before_pu` and `std_after_pu`: the root of the
-    variance of |v| averaged over the energised phases, without and with that row's sensor.
+    Args:
+        feeder: The network, with L legs.
+        std: How uncertain [p_kw; q_kvar] is now, (2L,): an estimate's `p_std_kw` and `q_std_kvar`
+            side by side. The errors are taken as independent.
+        count: How many sensors to place.
+        kinds: "flow", "voltage" or both, as for `sites`.
+        existing: The (element, phase, quantity) of sensors on buses, branches or the source that
+            report at every step. Meters of loads and generators are taken to be in `std` already.
+        demand_kva: The powers in kW + j kvar at which to linearise, (L,); by default the nominal.
+        voltage_sigma_pu: The noise of new voltage sensors in p.u. All others are of class 1.
+
+    Returns:
+        A row for each sensor in the order of choice, and fewer than `count` if no other would help.
+        The columns are those of a `Site`, and `std_before_pu` and `std_after_pu`: the root of the
+        variance of |v|, averaged over the energised phases, without and with that sensor.
     """
     std = checked_sizes("std", std, 2 * len(feeder.injections))
     check_count("count", count, 0)

@@ -21,21 +21,35 @@ _TRUST = 0.7
 
 
 def age_index(rate: NDArray, age: NDArray) -> NDArray:
-    """Return Whittle's index of meters that cost `rate * age` at a step, with the age in steps.
+    """Compute Whittle's index of meters that cost `rate * age` at each step.
 
     It is the price of a reading at which one every `age` steps is as good as one every `age + 1`.
+
+    Args:
+        rate: How fast each meter's cost grows with the age of its reading, (M,), in any unit.
+        age: The age of each last reading in steps, (M,).
+
+    Returns:
+        The indices (M,). The largest is polled first.
     """
     return rate * age * (age + 1) / 2
 
 
 class Poller:
-    """Chooses `per_step` of the M `meters` at each step, to keep the error in |v| small.
+    """Chooses a few of M meters at each step, to keep the error in |v| small.
 
-    `meters` are loads and generators; by default all that are supplied, in the feeder's order.
-    None waits more than `longest_steps` between readings: by default four times as long as in
-    turn. `age_steps` (M,) is how old their last readings are at the first step; by default 1.
-    `existing` sensors on buses, branches and the source, such as a head meter, count as read at
-    every step. The network is linearised at `demand_kva` (L,), by default the nominal.
+    Args:
+        feeder: The network, with L legs.
+        per_step: How many meters can be read at each step.
+        step_minutes: The time between steps in minutes.
+        meters: The loads and generators that can be polled; by default all that are supplied, in
+            the feeder's order.
+        longest_steps: No meter waits more steps than this. It is at least one round of turns, and
+            by default four.
+        age_steps: How many steps old each last reading is at the first step, (M,); by default 1.
+        existing: The (element, phase, quantity) of sensors on buses, branches or the source that
+            report at every step, such as a head meter.
+        demand_kva: The powers in kW + j kvar at which to linearise, (L,); by default the nominal.
     """
 
     def __init__(
@@ -69,10 +83,16 @@ class Poller:
         self._age = np.ceil(checked_sizes("age_steps", ages, len(self.meters))).clip(1).astype(int)
 
     def plan(self, change_std: Callable[[float], NDArray], steps: int) -> NDArray:
-        """Return (steps, M): who is polled at the next steps. The next call goes on from there.
+        """Plan the next steps. The next call goes on from their end.
 
-        `change_std(minutes)` is how far each of x = [p_kw; q_kvar] (2L,) moves on its own in that
-        time: pass `Tracker.change_std`, and plan again now and then as the tracker learns.
+        Args:
+            change_std: Takes minutes to how far each of [p_kw; q_kvar] moves on its own in that
+                time, (2L,). Pass `Tracker.change_std`, and plan again now and then as the tracker
+                learns.
+            steps: How many steps to plan.
+
+        Returns:
+            A mask (steps, M) that is true where one of `meters` is polled.
         """
         check_count("steps", steps, 0)
         rate, everyone = self._rates(change_std), np.arange(len(self.meters))
