@@ -4,14 +4,19 @@ from collections.abc import Collection, Hashable, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from os import PathLike, fspath
-from typing import Any
 
 
 class InputError(ValueError):
-    """A mistake in the user's input. Commands print it without a traceback and exit with 2.
+    """A mistake in the user's input. Its message names the cause and the remedy.
 
-    `file` is the path of the file at fault, `row` the line or row in it counted from 1 (or the
-    label of a DataFrame's row), and `element` the feeder's element. Each is None if not known.
+    Commands print it without a traceback and exit with status 2. The keyword arguments become
+    attributes of the same names, each None where it is not known.
+
+    Args:
+        *message: The text of the error.
+        file: The path of the file at fault.
+        row: The line or row in that file, counted from 1, or the label of a DataFrame's row.
+        element: The name of the feeder's element, such as "load.671".
     """
 
     def __init__(
@@ -27,11 +32,26 @@ class InputError(ValueError):
 
 
 class ConvergenceError(InputError):
-    """The power flow found no solution for the given powers."""
+    """The power flow has no solution for the given powers, or an estimate diverges.
+
+    Args:
+        *message: The text of the error.
+        file: The path of the file at fault, if there is one.
+        row: The line or row in that file, counted from 1.
+        element: The name of the feeder's element.
+    """
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """Return ` Did you mean 'x' or 'y'?` for the nearest known names, or nothing."""
+    """Suggest the known names that are nearest to a misspelt one.
+
+    Args:
+        name: What the user wrote.
+        known: The names that would have been accepted.
+
+    Returns:
+        The text ` Did you mean 'x' or 'y'?`, with its leading space, or "" if none is near.
+    """
     nearest = get_close_matches(name, list(known), n=3, cutoff=0.5)
     return f" Did you mean {' or '.join(map(repr, nearest))}?" if nearest else ""
 
@@ -46,24 +66,45 @@ def quoted(names: Iterable[str], limit: int = 5) -> str:
 
 
 def check_count(name: str, value: int, least: int, most: int | None = None) -> None:
-    """Refuse what is not a whole number from `least` up to `most`, if there is one."""
+    """Raise an `InputError` unless a parameter is a whole number in a range.
+
+    Args:
+        name: The parameter's name, for the message.
+        value: What was given.
+        least: The smallest value allowed.
+        most: The largest value allowed, or None for no limit.
+    """
     if not isinstance(value, Integral) or value < least or (most is not None and value > most):
         allowed = f"{least} or more" if most is None else f"from {least} to {most}"
         raise InputError(f"{name} is {value!r}. Give a whole number, {allowed}.")
 
 
 def check_number(
-    name: str, value: Any, most: float, example: float, may_be_zero: bool = True
+    name: str, value: float, most: float, example: float, may_be_zero: bool = True
 ) -> None:
-    """Refuse what is not a number from zero up to `most`."""
+    """Raise an `InputError` unless a parameter is a number from zero up to a limit.
+
+    Args:
+        name: The parameter's name, for the message.
+        value: What was given.
+        most: The largest value allowed, in the parameter's unit.
+        example: A sensible value, which the message suggests.
+        may_be_zero: Whether zero itself is allowed.
+    """
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and 0 <= value <= most and (may_be_zero or value)):
         allowed = f"from 0 to {most}" if may_be_zero else f"above 0 and up to {most}"
         raise InputError(f"{name} is {value!r}. Give a number {allowed}, as {example}.")
 
 
-def check_choice(name: str, value: Any, known: Collection[str]) -> None:
-    """Refuse what is not one of the known names."""
+def check_choice(name: str, value: object, known: Collection[str]) -> None:
+    """Raise an `InputError` unless a parameter is one of some names.
+
+    Args:
+        name: The parameter's name, for the message.
+        value: What was given.
+        known: The names that are allowed.
+    """
     if not isinstance(value, str) or value not in known:
         raise InputError(
             f"{name} cannot be {value!r}.{did_you_mean(str(value), known)} "
@@ -71,7 +112,7 @@ def check_choice(name: str, value: Any, known: Collection[str]) -> None:
         )
 
 
-def check_flags(**flags: Any) -> None:
+def check_flags(**flags: object) -> None:
     """Refuse what is not a truth value: the text "no" would count as true."""
     import numpy as np  # late, so that `dsse --help` stays instant
 

@@ -88,31 +88,51 @@ class CapacitorControl:
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A line, switch, transformer, regulator, capacitor or reactor.
+    """A line, switch, transformer, regulator, capacitor or reactor, with n conductor ends.
 
-    It is `closed` while it joins two of its ends, or a shunt's one end, by any phase. So a closed
-    branch may have `gaps`: a blown fuse, or one open winding of three.
+    Attributes:
+        name: Its class and name in lower case, such as "line.l1".
+        nodes: (terminals, conductors) rows of `Feeder.nodes`, or -1 for ground.
+        admittance_s: (n, n) the primitive admittance in siemens over `nodes.ravel()`, with no
+            gap and at `tap`.
+        rating_a: The rated current in amperes at the first terminal, or NaN.
+        closed: Whether any phase joins two of its ends, or a shunt's one end. So a closed branch
+            may have `gaps`: a blown fuse, or one open winding of three.
+        tap: The turns of the tapped winding in p.u.
+        tap_terminal: The terminal of that winding.
+        open_admittance_s: (n, n) siemens while it is not closed, in place of what the gaps leave.
+        untapped_admittance_s: (n, n) the part in siemens that no tap changes: the earthing.
+        tap_changer: The regulator of a transformer whose tap moves on load.
+        gaps: Its open conductors.
+        poles: A switch parts the first so many conductors. By default it parts all.
+        opens_at: The terminals of a normally open point. By default it opens at all.
+        fixed_taps: The turns in p.u. by terminal, but for `tap_terminal`. By default all are 1.
+        tap_curve: The admittance at each ratio, if the tap does more than scale one winding.
+        control: The control of a switched capacitor.
+        line_code: A line's type of cable or geometry, in lower case.
+        is_switch: Whether the model calls it a switch.
+        impedance_factor: Its impedance over the model's. `admittance_s` has that already.
     """
 
-    name: str  # lower case, with its class: "line.l1"
-    nodes: NDArray  # (terminals, conductors) node numbers, or GROUND
-    admittance_s: NDArray  # primitive admittance over nodes.ravel(), with no gap and at `tap`
-    rating_a: float = np.nan  # at the first terminal
+    name: str
+    nodes: NDArray
+    admittance_s: NDArray
+    rating_a: float = np.nan
     closed: bool = True
     tap: float = 1.0
     tap_terminal: int = 1
-    open_admittance_s: NDArray | None = None  # while not closed, in place of what the gaps leave
-    untapped_admittance_s: NDArray | None = None  # the part that no tap changes: earthing
-    tap_changer: TapChanger | None = None  # of a transformer whose tap moves on load
+    open_admittance_s: NDArray | None = None
+    untapped_admittance_s: NDArray | None = None
+    tap_changer: TapChanger | None = None
     gaps: frozenset[Gap] = frozenset()
-    poles: int | None = None  # a switch parts the first so many conductors; by default all
-    opens_at: tuple[int, ...] = ()  # the terminals of a normally open point; by default all
-    fixed_taps: tuple[float, ...] = ()  # by terminal, but for `tap_terminal`; by default 1
+    poles: int | None = None
+    opens_at: tuple[int, ...] = ()
+    fixed_taps: tuple[float, ...] = ()
     tap_curve: TapCurve | None = None
-    control: CapacitorControl | None = None  # of a switched capacitor
-    line_code: str = ""  # a line's type of cable or geometry, in lower case
-    is_switch: bool = False  # by the model's own word
-    impedance_factor: float = 1.0  # over the model's, which `admittance_s` already has
+    control: CapacitorControl | None = None
+    line_code: str = ""
+    is_switch: bool = False
+    impedance_factor: float = 1.0
 
     def __post_init__(self) -> None:
         # Where `closed` was given and the gaps say otherwise, it has the last word.

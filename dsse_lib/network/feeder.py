@@ -22,6 +22,8 @@ from dsse_lib.network.open_phases import starved_legs
 from dsse_lib.network.switching import Switch, changed_branches
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from dsse_lib.network.opendss.master_file import MasterFile
 
 PHASES = ("a", "b", "c")
@@ -54,7 +56,14 @@ def check_feeder(feeder: object) -> None:
 
 
 def as_kva(powers: NDArray) -> NDArray:
-    """Return the complex powers (..., L) of x = [p_kw; q_kvar], (..., 2L)."""
+    """Turn state vectors x = [p_kw; q_kvar] into complex powers.
+
+    Args:
+        powers: (..., 2L) the active powers of L injections in kW, then the reactive ones in kvar.
+
+    Returns:
+        (..., L) complex powers in kVA.
+    """
     n_legs = powers.shape[-1] // 2
     return powers[..., :n_legs] + 1j * powers[..., n_legs:]
 
@@ -68,25 +77,43 @@ def name_some(names: Iterable[str], at_most: int = 10) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A voltage behind an impedance, which is zero for an ideal source."""
+    """A voltage behind an impedance, on k nodes.
 
-    nodes: NDArray  # (k,)
-    voltage_pu: NDArray  # (k,) complex
-    impedance_ohm: NDArray  # (k, k) complex
+    Attributes:
+        nodes: (k,) the nodes, as rows of `Feeder.nodes`.
+        voltage_pu: (k,) the complex open-circuit voltages in p.u.
+        impedance_ohm: (k, k) the complex impedance in ohms; zero for an ideal source.
+    """
+
+    nodes: NDArray
+    voltage_pu: NDArray
+    impedance_ohm: NDArray
 
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
-    """A network of N nodes, each a (bus, phase), with L injections.
+    """A network of N nodes, each one phase of a bus, with L injections. `load_feeder` makes one.
 
-    `nodes` has the columns bus, phase, base_v (line to ground), x and y (NaN if unknown).
+    An injection is one leg of a load, generator, PV system or battery. It lies between two nodes,
+    or between a node and ground, which has the number -1.
 
-    `injections` has a row for each leg of a load or generator: element, phase, node, return_node
-    (a node or GROUND), sign (1 for a load, -1 for an element whose readings count supply as
-    positive), p_kw and q_kvar (nominal, positive when *consumed* whatever the sign) and rated_kva.
-
-    A `balanced` feeder has one node per bus, phase "a", which carries the power of all three
-    phases; its admittances are three times the per-phase ones.
+    Attributes:
+        name: The name of the circuit or net.
+        nodes: N rows with the columns `bus`, `phase`, `base_v` (line to ground, in volts) and the
+            coordinates `x` and `y` (NaN if unknown). OpenDSS's nodes 1, 2 and 3 are the phases
+            "a", "b" and "c", and any other keeps its number.
+        branches: The lines, switches, transformers, capacitors and reactors, each with its
+            primitive admittance in siemens, its rating, its taps and its open conductors.
+        source: The voltages that supply the feeder, each behind its impedance.
+        injections: L rows with the columns `element`, `phase`, `node`, `return_node`, `sign` (1
+            for a load, -1 if readings count supply as positive), the nominal `p_kw` and `q_kvar`
+            (positive when consumed, whatever the sign) and `rated_kva`.
+        balanced: Whether each bus is one node, phase "a", that carries the power of all three
+            phases. The admittances are then three times those of one phase.
+        aliases: For each other name by which readings may call an element, its own name.
+        notes: What the reader assumed, left out or found dead.
+        switches: For each named switch on a branch, the terminals that it opens.
+        master_file: What an export has to know of an OpenDSS model, or None for any other.
     """
 
     name: str
@@ -95,19 +122,19 @@ class Feeder:
     source: Source = field(repr=False)
     injections: pd.DataFrame = field(repr=False)
     balanced: bool = False
-    aliases: Mapping[str, str] = field(default_factory=dict, repr=False)  # other name -> element
-    notes: tuple[str, ...] = field(default=(), repr=False)  # what the reader has to tell the user
-    switches: Mapping[str, Switch] = field(default_factory=dict, repr=False)  # at branches' ends
-    master_file: "MasterFile | None" = field(default=None, repr=False)  # if read from OpenDSS
+    aliases: Mapping[str, str] = field(default_factory=dict, repr=False)
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    switches: Mapping[str, Switch] = field(default_factory=dict, repr=False)
+    master_file: "MasterFile | None" = field(default=None, repr=False)
 
     @cached_property
     def nominal_kva(self) -> NDArray:
-        """(L,) complex power that each injection consumes in the nominal state."""
+        """(L,) complex power in kVA that each injection consumes in the nominal state."""
         return self.injections["p_kw"].to_numpy() + 1j * self.injections["q_kvar"].to_numpy()
 
     @cached_property
     def base_v(self) -> NDArray:
-        """(N,) line-to-ground base voltage."""
+        """(N,) line-to-ground base voltage in volts."""
         return self.nodes["base_v"].to_numpy(float)
 
     @cached_property
@@ -150,7 +177,7 @@ class Feeder:
 
     @cached_property
     def conductor_admittance(self) -> sparse.csr_array:
-        """(conductors, N): takes node voltages to the current entering each conductor."""
+        """(conductors, N): takes node voltages in p.u. to the entering currents in kVA per p.u."""
         branch, node = self._ends["branch"].to_numpy(), self._ends["node"].to_numpy()
         (row, column), siemens = self._primitives_s.coords, self._primitives_s.data.copy()
         wired = node != GROUND
@@ -169,7 +196,7 @@ class Feeder:
 
     @cached_property
     def admittance(self) -> sparse.csr_array:
-        """(N, N) admittance of the branches alone, without source or loads."""
+        """(N, N) admittance of the branches, without source or loads, in kVA per p.u. squared."""
         node = self.conductors["node"].to_numpy()
         shape = (len(self.nodes), len(node))
         gather = sparse.csr_array((np.ones(len(node)), (node, np.arange(len(node)))), shape=shape)
@@ -257,17 +284,34 @@ class Feeder:
         phase: str = "",
         *,
         limits: tuple[float, float] | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw the nominal voltages as a "map" or a "profile", and return the matplotlib axes."""
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the voltages of the nominal state.
+
+        Args:
+            what: "map" draws the feeder on its coordinates, and "profile" draws each voltage
+                against the number of branches between it and the source.
+            phase: The one phase to draw, such as "a". By default all are drawn.
+            limits: The lowest and the highest allowed voltage in p.u., to mark in the figure.
+            ax: The matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from dsse_lib.reporting.voltage_plots import plot_feeder
 
         return plot_feeder(self, what, phase, limits, ax)
 
     def with_settings(self, settings: Mapping[Any, float]) -> "Feeder":
-        """Return the feeder with new taps and switch states; itself if it has them already.
+        """Move taps and switches. The feeder itself is not changed.
 
-        A key is (element, "tap" or "closed"), and may go on with a phase, and then with a side.
+        Args:
+            settings: The new value for each key `(element, quantity)`. A "tap" is a ratio in
+                p.u., and "closed" is 0 or 1. A key may go on with a phase and then a side, as
+                in `("line.l1", "closed", "b", "to")`.
+
+        Returns:
+            The feeder in that state.
         """
         return self._with_states(changed_branches(self, settings))
 

@@ -10,11 +10,18 @@ from dsse_lib.network.feeder import GROUND, Branch, Feeder, check_size
 
 
 def join_copies(feeder: Feeder, copies: int) -> Feeder:
-    """Return `copies` of the feeder that share its source bus.
+    """Make a large feeder of copies that share one source bus.
 
     The first copy keeps its names, and the others add `_2`, `_3`, ... to theirs. The source is as
-    many times stiffer, so at equal loads every copy has the voltages of the original. Injections
-    are in the order of the copies: `np.tile(demand_kva, copies)` loads them all alike.
+    many times stiffer, so at equal loads every copy has the voltages of the original.
+
+    Args:
+        feeder: The feeder to copy.
+        copies: How many there are to be, 1 or more.
+
+    Returns:
+        The joined feeder. Its injections are in the order of the copies, so
+        `np.tile(demand_kva, copies)` loads them all alike.
     """
     if copies < 1:
         raise InputError(f"The number of copies must be at least 1, not {copies}.")

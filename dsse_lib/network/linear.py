@@ -20,9 +20,14 @@ _ROWS_AT_ONCE = 256  # bounds the working memory on large feeders
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """Magnitudes and angles of n nodes as `offset + matrix @ x`, with x = [p_kw; q_kvar] consumed.
+    """The voltages of n nodes as `offset + matrix @ x`, where x = [p_kw; q_kvar] is consumed.
 
-    Offsets are (n,) and matrices (n, 2L). The magnitudes are |v|^2 if `squared`, else |v|, in p.u.
+    Attributes:
+        magnitude_offset: (n,) the magnitudes at x = 0, in p.u. or, if `squared`, p.u. squared.
+        magnitude_matrix: (n, 2L) their change per kW and per kvar of each injection.
+        angle_offset_rad: (n,) the angles at x = 0, in radians.
+        angle_matrix: (n, 2L) their change in radians per kW and per kvar.
+        squared: Whether the model is linear in |v|^2, and not in |v|.
     """
 
     magnitude_offset: NDArray
@@ -32,7 +37,14 @@ class LinearModel:
     squared: bool
 
     def voltage_pu(self, demand_kva: NDArray) -> NDArray:
-        """Return the complex voltages (..., n) that the model gives for demands (..., L)."""
+        """Evaluate the model.
+
+        Args:
+            demand_kva: (..., L) complex power that each injection consumes, in kVA.
+
+        Returns:
+            (..., n) complex voltages in p.u.
+        """
         x = np.concatenate([demand_kva.real, demand_kva.imag], axis=-1)
         magnitude = self.magnitude_offset + x @ self.magnitude_matrix.T
         if self.squared:
@@ -40,7 +52,11 @@ class LinearModel:
         return magnitude * np.exp(1j * (self.angle_offset_rad + x @ self.angle_matrix.T))
 
     def as_magnitude(self) -> "LinearModel":
-        """Return the model for |v| that has the same value and slope at x = 0."""
+        """Linearise a model of |v|^2 once more, in |v|.
+
+        Returns:
+            The model of |v| that has the same value and derivative at x = 0.
+        """
         if not self.squared:
             return self
         offset = np.sqrt(self.magnitude_offset)
@@ -51,16 +67,24 @@ class LinearModel:
 def fixed_point_model(
     feeder: Feeder, demand_kva: NDArray | None = None, nodes: ArrayLike | None = None
 ) -> LinearModel:
-    """Return one step of the fixed-point iteration as a linear model, for any feeder.
+    """Linearise any feeder by one step of the power flow's fixed-point iteration.
 
     This is the model of Bernstein and Dall'Anese, and (2) to (5) of Cavraro et al., with wye and
-    delta injections. It is exact at the state `demand_kva` (L,), by default no load. `nodes` picks
-    the rows, by default all N.
+    delta injections.
+
+    Args:
+        feeder: The network, radial or meshed.
+        demand_kva: (L,) complex consumed powers in kVA, at which the model is exact. By default
+            there is no load.
+        nodes: (n,) the rows of `feeder.nodes` to model. By default all N.
+
+    Returns:
+        A model of the magnitudes |v| and the angles.
     """
     demand_kva = np.zeros(len(feeder.injections)) if demand_kva is None else np.asarray(demand_kva)
     voltage_pu = power_flow(feeder, demand_kva).voltage_pu
     nodes = _rows(feeder, nodes)
-    by_magnitude, by_angle = _relative_slopes(solver_of(feeder), voltage_pu, nodes)
+    by_magnitude, by_angle = _relative_jacobian(solver_of(feeder), voltage_pu, nodes)
     magnitude, angle = np.abs(voltage_pu[nodes]), np.angle(voltage_pu[nodes])
     by_magnitude *= magnitude[:, None]
     x = np.concatenate([demand_kva.real, demand_kva.imag])
@@ -70,13 +94,20 @@ def fixed_point_model(
 
 
 def lin3distflow(feeder: Feeder, nodes: ArrayLike | None = None) -> LinearModel:
-    """Return the lossless model of a radial feeder, in squared magnitudes and angles.
+    """Linearise a radial feeder by Lin3DistFlow, (14) to (16) of Dobbe et al., without losses.
 
-    Along a line that carries the powers s, Lin3DistFlow ((14) to (16) of Dobbe et al.) has |v|^2
-    fall by 2 Re(G s) and the angle rise by Im(G s), where G[i, j] = conj(z[i, j]) w[i] / w[j] and w
-    is the balanced no-load voltage. Summed along each path, that is the voltage drop of the
-    currents conj(s / w). Computed so, it also covers delta and split-phase loads, transformers and
-    regulators. Capacitors are fixed injections in the offset. `nodes` picks the rows.
+    Along a line that carries the powers s, |v|^2 falls by 2 Re(G s) and the angle rises by
+    Im(G s), where G[i, j] = conj(z[i, j]) w[i] / w[j] and w is the balanced no-load voltage.
+    Summed along each path, that is the voltage drop of the currents conj(s / w). Computed so, it
+    also covers delta and split-phase loads, transformers and regulators. Capacitors are fixed
+    injections in the offset.
+
+    Args:
+        feeder: The network. A meshed one raises an `InputError`.
+        nodes: (n,) the rows of `feeder.nodes` to model. By default all N.
+
+    Returns:
+        A model of the squared magnitudes |v|^2 and the angles.
     """
     require_radial(feeder)
     series = tuple(b for b in feeder.branches if not (b.is_shunt and "capacitor." in b.name))
@@ -85,7 +116,7 @@ def lin3distflow(feeder: Feeder, nodes: ArrayLike | None = None) -> LinearModel:
     no_load_pu = solver.no_load_pu
     rise_pu = solver.response((bare.admittance - feeder.admittance) @ no_load_pu)
     rise = (rise_pu * _reciprocal(no_load_pu))[nodes]
-    by_magnitude, by_angle = _relative_slopes(solver, no_load_pu, nodes)
+    by_magnitude, by_angle = _relative_jacobian(solver, no_load_pu, nodes)
     squared = np.abs(no_load_pu[nodes]) ** 2
     by_magnitude *= 2 * squared[:, None]
     angle = np.angle(no_load_pu[nodes]) + rise.imag
@@ -93,9 +124,12 @@ def lin3distflow(feeder: Feeder, nodes: ArrayLike | None = None) -> LinearModel:
 
 
 def require_radial(feeder: Feeder) -> None:
-    """Raise an InputError that names a branch on a loop, if the live phase conductors have one.
+    """Raise an `InputError` that names a branch on a loop, if the live phases have one.
 
     Branches side by side between the same nodes act as one. Neutrals may form loops with the earth.
+
+    Args:
+        feeder: The network, in its present state of switches.
     """
     counted = feeder.live & feeder.nodes["phase"].isin(PHASES).to_numpy()
     trees = DisjointSet(range(len(feeder.nodes)))
@@ -128,7 +162,7 @@ def _reciprocal(voltage_pu: NDArray) -> NDArray:
     return np.divide(1, voltage_pu, out=np.zeros_like(voltage_pu), where=np.abs(voltage_pu) > 1e-6)
 
 
-def _relative_slopes(
+def _relative_jacobian(
     solver: Solver, voltage_pu: NDArray, nodes: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return the real and imaginary parts (n, 2L) of (dv / dx) / v, with u frozen."""

@@ -26,11 +26,24 @@ NETS = {"case33bw": "case33bw", "european_lv": "ieee_european_lv_asymmetric"}  #
 BUNDLED = (*_SCRIPTS, *NETS)
 
 
-def load_feeder(source: Any, three_phase: bool | None = None) -> Feeder:
-    """Return the feeder of a bundled name, an OpenDSS or pandapower JSON file, or a pandapower net.
+def load_feeder(
+    source: str | os.PathLike[str] | dict[str, Any] | Feeder, three_phase: bool | None = None
+) -> Feeder:
+    """Read a feeder's model, and check our power flow against the solution of its own tool.
 
-    `three_phase` concerns pandapower alone; by default a net is three-phase if it has asymmetric
-    loads or generators. Read `feeder.notes` for what was assumed, left out or found dead.
+    Args:
+        source: A bundled name ("ieee13", "ieee37", "ieee123", "ieee123_simplified", "ieee8500",
+            "case33bw" or "european_lv"), the path of an OpenDSS master file or of a pandapower
+            JSON file, or a pandapower net. A `Feeder` is returned as it is.
+        three_phase: Whether to read a pandapower net in three phases or as balanced. By default
+            it is three-phase if it has asymmetric loads or generators. OpenDSS models ignore it.
+
+    Returns:
+        The feeder in its nominal state. Its `notes` say what was assumed, left out or found dead.
+
+    Raises:
+        InputError: The model cannot be read, or has an element that cannot be modelled.
+        ConvergenceError: It has no solution with its loads at constant power.
     """
     if isinstance(source, Feeder):
         return source

@@ -30,21 +30,48 @@ class Meter(NamedTuple):
 
 @dataclass
 class Account:
-    """What was done to the readings, in order, and the `meters` that were expected to give them."""
+    """What was read, converted, assumed and skipped on the way from a file to the estimator.
+
+    Attributes:
+        entries: Each thing that was done to the readings, in order.
+        meters: The sensors that the files place, and that are expected to give readings.
+    """
 
     entries: list[Entry] = field(default_factory=list)
     meters: list[Meter] = field(default_factory=list)
 
     def place(
-        self, name: str, element: str, *sensor: str, last: pd.Timestamp | None = None
+        self,
+        name: str,
+        element: str,
+        phase: str = "",
+        quantity: str = "",
+        side: str = "",
+        *,
+        last: pd.Timestamp | None = None,
     ) -> None:
-        """Record a meter, and perhaps the phase, quantity and side of one of its sensors."""
-        phase, quantity, side = (*sensor, "", "", "")[:3]
+        """Record a meter, and perhaps one of its sensors.
+
+        Args:
+            name: The meter's identifier in the files.
+            element: The element that it measures, such as "load.671".
+            phase: The sensor's phase, or "" for the whole element.
+            quantity: What the sensor measures, or "" if only the meter is known.
+            side: The end of a branch at which it measures, or "" for the default.
+            last: The time of its last value in the files, if it has any.
+        """
         name = "" if name.lower() == element else name
         self.meters.append(Meter(name, element, phase, quantity, side, last))
 
     def add(self, source: str, kind: Kind, readings: int, detail: str) -> None:
-        """Record that something happened to this many readings, unless it happened to none."""
+        """Record that something happened to some readings.
+
+        Args:
+            source: The file that they are from.
+            kind: "read", "converted", "assumed", "skipped" or "warning".
+            readings: How many they are. Nothing is recorded for 0.
+            detail: What happened, for the user to read.
+        """
         if readings:
             self.entries.append(Entry(source, kind, int(readings), detail))
 
@@ -53,7 +80,14 @@ class Account:
         return pd.DataFrame(self.entries, columns=list(Entry._fields))
 
     def lines(self, *kinds: Kind) -> list[str]:
-        """Return a line of text for each entry of these kinds, or of any kind."""
+        """Put entries into words.
+
+        Args:
+            *kinds: The kinds of entry that are wanted. By default all.
+
+        Returns:
+            A line of text for each.
+        """
         return [
             f"{entry.source}: {entry.kind} ({entry.readings:,}): {entry.detail}"
             for entry in self.entries

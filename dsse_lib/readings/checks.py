@@ -33,12 +33,27 @@ def check_readings(
     continuing: bool = False,
     signs: bool = True,
 ) -> tuple[pd.DataFrame, Account]:
-    """Return the readings that the feeder can use, and the account continued.
+    """Check readings against a feeder, as `dsse estimate` does. No value is changed.
 
-    Readings of unknown elements are skipped and listed. A phase that an element lacks raises an
-    InputError; so does a wrong unit, sign or kind of voltage, which only warns if not `strict`.
-    Readings that are `continuing` earlier ones may be few, and then only warn as well. So does
-    a reversed generator or flow without `signs`, for a caller that looks for those.
+    Readings of unknown elements are skipped and listed. The checks of unit, sign and kind of
+    voltage look at what a meter says most of the time, so a single zero or spike passes.
+
+    Args:
+        feeder: The network that the readings are of.
+        readings: A readings table.
+        account: The account from `read_with_account`, to continue. By default a new one.
+        strict: Whether a clearly wrong unit, sign or kind of voltage is an error. If not, it is
+            a warning in the account.
+        continuing: Whether these readings follow earlier ones and may be few. What a few faulty
+            values or some hours of sun could explain then only warns.
+        signs: Whether a reversed generator or flow is an error too. Calibration, which corrects
+            those, gives False.
+
+    Returns:
+        The readings that the feeder can use, and the account.
+
+    Raises:
+        InputError: No element is known, one lacks the phase that is read, or a check fails.
     """
     account = account or Account()
     files = list(dict.fromkeys(e.source for e in account.entries if e.kind == "read"))

@@ -4,6 +4,7 @@ import datetime as dt
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
+from typing import TypedDict
 
 import pandas as pd
 
@@ -24,6 +25,26 @@ _ROLES = (
     *("time", "date", "start", "end", "received", "minutes", "meter", "element", "phase"),
     *("quantity", "unit", "value", "sigma", "import", "export", "status", "ignore"),
 )
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of `ReadOptions` as keyword arguments, for editors and type checkers."""
+
+    meters: str | PathLike[str] | None
+    element: str | None
+    quantity: str | None
+    tz: str | None
+    date_order: str | None
+    decimal: str | None
+    encoding: str | None
+    stamp: str | None
+    minutes: float | None
+    energy: str | None
+    sheet: str | None
+    columns: str | None
+    flip_sign: bool
+    channels: str | PathLike[str] | None
+    start: str | dt.datetime | None
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -22,7 +22,7 @@ from dsse_lib.readings.files.tables import read_sheets
 from dsse_lib.readings.files.tables.roles import Names
 from dsse_lib.readings.files.tables.sheet import Series, Sheet
 from dsse_lib.readings.files.words.vocabulary import NATIVE_WORDS
-from dsse_lib.readings.options import ReadOptions
+from dsse_lib.readings.options import ReadKeywords, ReadOptions
 from dsse_lib.readings.snapshots import snapshot_of_net, snapshot_of_table
 from dsse_lib.readings.table import as_table
 
@@ -30,22 +30,41 @@ Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
 _OF_THE_GUESS = ("meters", "element", "quantity", "energy")
 
 
-def read_readings(paths: Paths, **options: Any) -> pd.DataFrame:
-    """Return the readings table of CSV, xlsx or parquet files, or of a pandapower net's own.
+def read_readings(paths: Paths, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
+    """Read meter files into the readings table. What was assumed or skipped comes as a warning.
 
-    What was assumed or skipped is reported as a warning; a mistake, or a doubt that only an
-    option can settle, raises an InputError. The options are those of `dsse readings`:
+    Args:
+        paths: One or several CSV, xlsx or parquet files, or a pandapower net that has
+            measurements. A file's contents decide how it is read, not its extension.
+        **options: The keywords below, which are the options of `dsse readings`. Each says what
+            the files do not say themselves.
 
-    channels: a channel table, which says what each series means, so that nothing is guessed.
-    meters: a file with the columns meter, element and, optionally, phase and quantity.
-    element, quantity: what a file measures, if it does not say.
-    tz: the zone of times without an offset, such as "Europe/Brussels" or "+01:00".
-    start: the time of a file that has only relative times, or none.
-    date_order ("dmy", "mdy", "ymd"), decimal ("point", "comma"), encoding: how it is written.
-    stamp ("start", "end"), minutes, energy ("interval", "cumulative"): its intervals.
-    sheet: the one sheet of a workbook to read.
-    columns: what columns hold, such as "Zeit=time,Wert=p_kw,Nr=ignore".
-    flip_sign: reverse the sign of every power.
+    Keyword Args:
+        channels: The path of a channel table, which says what each series means. It replaces
+            `meters`, `element`, `quantity` and `energy`.
+        meters: The path of a map with the columns meter and element, and optionally phase and
+            quantity.
+        element: The element that a file of one meter measures, such as "load.671".
+        quantity: What the values are, with their unit, such as "p_kw" or "e_kwh".
+        tz: The zone of times without an offset, such as "Europe/Brussels" or "+01:00".
+        start: The time of a file that has only relative times, or none.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
+        decimal: "point" or "comma", for numbers such as 1,234.
+        encoding: The code page of a file that is not Unicode, such as "cp1250".
+        stamp: Whether a time is the "start" or the "end" of its interval.
+        minutes: The length of the intervals in minutes.
+        energy: Whether energies are per "interval", or "cumulative" counters.
+        sheet: The name of the one sheet of a workbook to read.
+        columns: What columns hold, such as "Zeit=time,Wert=p_kw,Nr=ignore".
+        flip_sign: Whether to reverse the sign of every power.
+
+    Returns:
+        A row for each reading, in order of time, with the columns `time`, `element`, `phase`,
+        `quantity`, `value`, `sigma`, `minutes` and `received`, and `side` if any reading has one.
+        Values are in the unit that ends the name of their quantity: kW, kvar, V, p.u., degrees, A.
+
+    Raises:
+        InputError: A file has a mistake, or leaves a doubt that only an option can settle.
     """
     table, account = read_with_account(paths, **options)
     for line in account.cautions():
@@ -53,8 +72,16 @@ def read_readings(paths: Paths, **options: Any) -> pd.DataFrame:
     return table
 
 
-def read_with_account(paths: Paths, **given: Any) -> tuple[pd.DataFrame, Account]:
-    """Return the readings table, and the account of what was read, converted and skipped."""
+def read_with_account(paths: Paths, **given: Unpack[ReadKeywords]) -> tuple[pd.DataFrame, Account]:
+    """Read meter files as `read_readings` does, and return an account in place of warnings.
+
+    Args:
+        paths: One or several meter files, or a pandapower net that has measurements.
+        **given: The options of `read_readings`.
+
+    Returns:
+        The readings table, and the account of what was read, converted, assumed and skipped.
+    """
     proposal = propose(paths, given)
     return proposal.readings(), proposal.account
 
@@ -81,7 +108,7 @@ class Proposal:
         return as_table(pd.concat(tables).sort_values("time", kind="stable"))
 
 
-def propose(paths: Paths, given: dict[str, Any]) -> Proposal:
+def propose(paths: Paths, given: Mapping[str, Any]) -> Proposal:
     """Return the channel table by which the files are read: the user's, or else a guess."""
     known = [each.name for each in fields(ReadOptions)]
     for name in sorted(set(given) - set(known)):

@@ -58,13 +58,21 @@ def filled(times: pd.DatetimeIndex, step: pd.Timedelta, check: bool = True) -> p
     return times.repeat(counts) + later * step
 
 
-def skew_note(table: pd.DataFrame) -> str:
-    """Return advice if the meters' clocks scatter each step over several stamps, or else ""."""
-    minutes = (table["time"] - table["time"].min()) / pd.Timedelta(minutes=1)
-    gaps_min = np.diff(np.unique(minutes))
+def step_min_of(table: pd.DataFrame) -> float:
+    """Return the usual minutes between a table's steps, or 0 if no sensor is read twice."""
+    minutes = _minutes(table)
     sensor = [table[name] for name in sensor_columns(table)]
     intervals_min = minutes.sort_values().groupby(sensor).diff()
-    step_min = usual_step_min(gaps_min, intervals_min[intervals_min > 0].to_numpy())
+    return usual_step_min(np.diff(np.unique(minutes)), intervals_min[intervals_min > 0].to_numpy())
+
+
+def _minutes(table: pd.DataFrame) -> pd.Series:
+    return (table["time"] - table["time"].min()) / pd.Timedelta(minutes=1)
+
+
+def skew_note(table: pd.DataFrame) -> str:
+    """Return advice if the meters' clocks scatter each step over several stamps, or else ""."""
+    gaps_min, step_min = np.diff(np.unique(_minutes(table))), step_min_of(table)
     n_steps = np.count_nonzero(gaps_min >= SAME_TICK * step_min) + 1
     if len(gaps_min) + 1 < _STAMPS_PER_STEP * n_steps:
         return ""

@@ -2,12 +2,14 @@
 
 import zipfile
 from io import BytesIO
+from typing import get_type_hints
 
 import pandas as pd
 import pytest
 
 from dsse_lib.errors import InputError
 from dsse_lib.readings.files.cells import grid
+from dsse_lib.readings.options import ReadKeywords, ReadOptions
 from dsse_lib.readings.reader import read_readings
 
 HEAD = "time,element,phase,quantity,value,sigma\n"
@@ -194,3 +196,9 @@ def test_parquet_that_repeats_a_long_text_is_not_unpacked(read, monkeypatch):
     monkeypatch.setattr(grid, "MAX_BYTES", 100_000)
     with pytest.raises(InputError, match="5,000,000 bytes are more than the limit"):
         read(pd.DataFrame({"element": ["x" * 5000] * 1000}).to_parquet())
+
+
+def test_editors_see_exactly_the_options_that_are_taken():
+    assert get_type_hints(ReadKeywords) == get_type_hints(ReadOptions)
+    with pytest.raises(InputError, match=r"no reading option 'meter'\. Did you mean 'meters'"):
+        read_readings("export.csv", meter="meters.csv")
