@@ -1,8 +1,9 @@
-# For conda users, from the top of the checkout: conda env create -f environment.yml
-# A test checks that these agree with pyproject.toml. It has not been tried with conda itself.
+# From the top of the checkout: micromamba create -f environment.yml (or conda env create -f ...)
+# A test checks that the ranges agree with pyproject.toml, and .ci/check-conda runs a lesson here.
 name: dsse-compendium
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.11
   - beautifulsoup4>=4.12
@@ -14,9 +15,10 @@ dependencies:
   - jinja2>=3.1
   - joblib>=1.4
   - jupyter_client>=8.6
+  - jupyter-server-mathjax>=0.2.6
   - jupyterlab>=4.2
   - lazy-loader>=0.4
-  - matplotlib>=3.9
+  - matplotlib-base>=3.9
   - mistune>=3.0
   - nbclient>=0.10
   - nbconvert>=7.16
@@ -30,6 +32,7 @@ dependencies:
   - psutil>=6.0
   - pyarrow>=16
   - pygments>=2.17
+  - python-tzdata>=2024.1
   - rich>=13.7
   - scikit-learn>=1.7
   - scipy>=1.13
@@ -37,9 +40,6 @@ dependencies:
   - typer>=0.16
   - pip
   - pip:
-      - jupyter-server-mathjax>=0.2.6
       - opendssdirect.py>=0.9.4
       - pandapower>=3.2.2,<3.6
-      - power-grid-model>=1.10
-      - tzdata>=2024.1
-      - -e .[cluster,test]
+      - -e .[benchmark,cluster,test]
