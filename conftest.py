@@ -9,11 +9,12 @@ import pytest
 
 from dsse_lib.parallel import JOBS_VARIABLE, ONE_THREAD, SCHEDULER_VARIABLE
 
-# As under `dsse run`, which stored the outputs that nbval compares. Every sweep gets real worker
-# processes, however few cores there are.
-os.environ.update(ONE_THREAD | {JOBS_VARIABLE: "2"})
-os.environ.pop(SCHEDULER_VARIABLE, None)
-os.environ.pop("MPLBACKEND", None)
+# One thread, as under `dsse run`, which stored the outputs that nbval compares. This is the one way
+# in which the tests differ from a user's run, and tests/project/test_user_settings.py undoes it.
+os.environ.update(ONE_THREAD)
+# The tests see the defaults, whatever a developer has chosen for their own work.
+for _setting in (JOBS_VARIABLE, SCHEDULER_VARIABLE, "MPLBACKEND"):
+    os.environ.pop(_setting, None)
 
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _OFFLINE = ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]

@@ -10,7 +10,7 @@ from tracker_cases import HAMLET, from_text, scenario, wandering
 
 import dsse_lib as dsse
 from dsse_lib.errors import InputError
-from dsse_lib.reporting.metrics import rmse
+from dsse_lib.metrics import rmse
 from dsse_lib.simulation import meters
 from dsse_lib.simulation.chain import chain_feeder
 from dsse_lib.simulation.faults import FAULTS, NOISES, corrupt, random_reports, with_noise
@@ -65,7 +65,9 @@ def last_load(truth):
 
 def reasons(estimate, readings):
     """Return the reason given for each row of the table."""
-    return readings[KEY].merge(estimate.predictions, on=KEY)["reason"]
+    given = readings[KEY].merge(estimate.predictions, on=KEY)["reason"]
+    assert len(given) == len(readings) > 0
+    return given
 
 
 def error_pu(estimate, truth):
@@ -134,6 +136,7 @@ def test_the_band_of_a_flagged_voltage_does_not_grow_with_the_bad_value():
     where = clean.index == clean.index[clean["quantity"] == "vm_pu"][-1]
     bad = dsse.estimate(truth.feeder, corrupt(clean, "tenfold", where)).flagged
     sound = clean[where][KEY].merge(dsse.estimate(truth.feeder, clean).predictions)
+    assert len(bad) == len(sound) == 1
     np.testing.assert_allclose(bad["expected_std"], sound["expected_std"], rtol=0.05)
 
 
@@ -207,6 +210,8 @@ def test_a_head_that_exports_by_night_is_not_distrusted_for_stale_loads():
     truth = scenario(feeder, np.where(is_load, level, 1.0), "1h")
     table = read(truth, PQ, head=True, share=0.13)
     table = table[table["element"].str.startswith(("load.", "source"))]
+    head_kw = table.query("element == 'source' and quantity == 'p_kw'")["value"]
+    assert head_kw.min() < 0 < head_kw.max()
     assert "source" not in set(dsse.estimate(feeder, table).flagged["element"])
 
 
@@ -255,17 +260,19 @@ def readings_with_taps(truth, taps):
         {f"transformer.reg{k}": 0.00625 for k in (1, 2, 3)},
         {"transformer.reg2": -0.00625},
         {"transformer.xfm1": 0.025},
-        {},
     ],
 )
 def test_an_unreported_tap_is_reported_as_such(taps):
     readings, moved = readings_with_taps(truth_of("ieee13", steps=120), taps)
-    flagged = dsse.estimate(
-        moved.feeder if not taps else truth_of("ieee13").feeder, readings
-    ).flagged
+    flagged = dsse.estimate(truth_of("ieee13").feeder, readings).flagged
+    assert 1 <= len(flagged) <= 3
     assert flagged["reason"].str.contains("tap or model error").all()
-    assert (1 <= len(flagged) <= 3) if taps else flagged.empty
     assert (flagged["time"] >= moved.times[40]).all()
+
+
+def test_taps_that_stay_are_not_reported():
+    readings, unmoved = readings_with_taps(truth_of("ieee13", steps=120), {})
+    assert (reasons(dsse.estimate(unmoved.feeder, readings), readings) == "").all()
 
 
 def test_a_moving_source_is_tracked():
@@ -369,6 +376,7 @@ def test_sound_readings_are_not_taken_for_reversed_after_a_reversed_first_one():
     some = table["element"].isin(table["element"].unique()[::2])
     bad = some & (table["time"] == truth.times[0]) | random_reports(table, 0.1)
     given = reasons(dsse.estimate(truth.feeder, corrupt(table, "reversed", bad)), table)
+    assert (given[bad] != "").any()
     assert not (given[~bad] != "").any()
 
 
