@@ -7,14 +7,14 @@ stopped; `dask`, `pip` and data/rebuild.py need a cluster or the network. The ot
 folder, and .ci/check-install, run small cases of all but the last.
 """
 
-import inspect
+import ast
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
-from types import ModuleType
 
 import pandas as pd
 import pytest
@@ -23,12 +23,13 @@ import typer.main
 import dsse_lib
 from dsse_lib.cli import app
 from dsse_lib.estimators.registry import METHODS
+from dsse_lib.metrics import rmse
 from dsse_lib.pipeline.plan import plan
-from dsse_lib.simulation.comparison import make_case
 
 ROOT = Path(__file__).parents[2]
 QUOTING = runpy.run_path(str(ROOT / "docs" / "update_figures.py"))
-PAGES = [*QUOTING["pages"](), ROOT / "data" / "README.md"]
+REFERENCE = runpy.run_path(str(ROOT / "docs" / "update_reference.py"))
+PAGES = [*QUOTING["pages"](), ROOT / "data" / "README.md", ROOT / "CONTRIBUTING.md"]
 COMMANDS = typer.main.get_command(app).commands
 FENCED = re.compile(r"^( *)```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 # The user's own files that commands in the manual name.
@@ -55,6 +56,7 @@ def shell_commands(page):
 
 def each_page(having=text_of):
     pages = [page for page in PAGES if having(page)]
+    assert pages, "pytest would skip the test"
     return pytest.mark.parametrize("page", pages, ids=lambda p: p.relative_to(ROOT).as_posix())
 
 
@@ -140,21 +142,44 @@ def test_python_blocks_run(page, checkout):
         exec(compile(code, f"{page.name}, block {number}", "exec"), names)
 
 
-def test_the_example_estimator_uses_its_readings_and_can_be_given_a_name(monkeypatch):
-    names = {}
-    for code in blocks("docs/your-method.md", "python")[:2]:
-        exec(code, names)
-    module = ModuleType("dsse_lib.estimators.mine")
-    module.run = names["mine"]
-    monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setitem(METHODS, "mine", "mine")
-    case = make_case("33 buses", history=1, steps=5)
-    deaf = case.readings.assign(sigma=1e9)
-    unread, read = (
-        case.score(dsse_lib.estimate(case.feeder, readings, "mine", drift=0.05))
-        for readings in (deaf, case.readings)
-    )
-    assert read["rmse_pu"] < unread["rmse_pu"] / 2
+def save_the_manuals_estimator(path):
+    """Save the function `mine` and the imports above it, as docs/your-method.md tells a user to."""
+    statements = ast.parse("\n".join(blocks("docs/your-method.md", "python"))).body
+    (last,) = [k for k, each in enumerate(statements) if getattr(each, "name", "") == "mine"]
+    imports = [each for each in statements[:last] if isinstance(each, ast.Import | ast.ImportFrom)]
+    path.write_text("\n".join(map(ast.unparse, [*imports, statements[last]])) + "\n")
+
+
+def assert_it_estimates(arguments, folder):
+    """Run `dsse estimate` as a process of its own, on readings that it must use to be right."""
+    shutil.copy(ROOT / "data" / "example" / "feeder.dss", folder)
+    case = dsse_lib.simulate(folder / "feeder.dss", steps=12, share=1.0)
+    errors_pu = []
+    for readings in (case.readings, case.readings.assign(sigma=1e9)):
+        readings.to_csv(folder / "export.csv", index=False)
+        command = [sys.executable, "-m", "dsse_lib", *arguments, "--outputs", "voltages"]
+        subprocess.run(command, cwd=folder, check=True)
+        found = pd.read_csv(folder / "result" / "voltages.csv")["vm_pu"]
+        errors_pu.append(rmse(found.to_numpy(), case.truth.voltages["vm_pu"].to_numpy()))
+    assert errors_pu[0] < errors_pu[1] / 2
+
+
+def test_a_user_adds_the_manuals_estimator_from_outside(tmp_path):
+    save_the_manuals_estimator(tmp_path / "mine.py")
+    (line,) = re.findall(r"^dsse (estimate .*mine:mine.*)", text_of("docs/your-method.md"), re.M)
+    assert_it_estimates(shlex.split(line), tmp_path)
+
+
+def test_a_contributor_makes_it_a_named_method_with_one_module_and_one_line(tmp_path):
+    # `python -m` looks in its folder first, so the command runs this copy of the library.
+    estimators = shutil.copytree(ROOT / "dsse_lib", tmp_path / "dsse_lib") / "estimators"
+    save_the_manuals_estimator(module := estimators / "mine.py")
+    module.write_text(re.sub(r"def mine(.*drift)=", r"def run\1: float =", module.read_text()))
+    registry = (estimators / "registry.py").read_text("utf-8")
+    added = re.sub(r"(?m)^METHODS\b.* = \{", r'\g<0>"mine": "mine",', registry)
+    (estimators / "registry.py").write_text(added, "utf-8")
+    line = "estimate feeder.dss export.csv --out result --method mine --set drift=0.05"
+    assert_it_estimates(line.split(), tmp_path)
 
 
 def check_words(program, arguments):
@@ -229,19 +254,18 @@ def test_a_page_names_no_machine_path_and_no_issue(page):
     assert re.findall(pattern, text_of(page)) == []
 
 
-def test_the_readme_links_every_page():
+def test_the_readme_links_every_page_and_the_api_page_the_reference():
     linked = set(re.findall(r"\]\(([^\s)#]+)", text_of("README.md")))
-    assert {page.relative_to(ROOT).as_posix() for page in PAGES} - linked == {"README.md"}
+    linked |= {
+        f"docs/{name}" for name in re.findall(r"\((reference/.+?)\)", text_of("docs/api.md"))
+    }
+    unlinked = {page.relative_to(ROOT).as_posix() for page in PAGES} - linked
+    assert unlinked == {"README.md", "CONTRIBUTING.md"}
 
 
-def test_the_api_page_lists_exactly_the_public_names_with_their_signatures():
-    public = prose("docs/api.md").split("\n## ")[1]
-    listed = dict(re.findall(r"^\| `(\w+)(?:\((.*?)\))?` \|", public, re.MULTILINE))
-    assert sorted(listed) == sorted(dsse_lib.__all__)
-    for name, arguments in listed.items():
-        if inspect.isfunction(function := getattr(dsse_lib, name)):
-            parameters = inspect.signature(function).parameters.values()
-            assert arguments == ", ".join(str(p.replace(annotation=p.empty)) for p in parameters)
+def test_the_reference_has_every_name_of_dsse_lib():
+    headings = re.findall(r"^## `(\w+)`$", text_of("docs/reference/dsse_lib.md"), re.MULTILINE)
+    assert sorted(headings) == sorted(dsse_lib.__all__)
 
 
 @pytest.mark.parametrize("page", ["docs/methods.md", "docs/your-feeder.md"])
