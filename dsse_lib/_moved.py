@@ -17,6 +17,7 @@ MODULES: dict[str, str] = {
 # "module.old_name": "other_module.new_name", for a name that has left a module which remains.
 NAMES: dict[str, str] = {
     "dsse_lib.simulation.comparison.NAMES": "dsse_lib.simulation.comparison.SET_UP_NAMES",
+    "dsse_lib.simulation.meters.MeteredDays": "dsse_lib.simulation._released.MeteredDays",
 }
 
 

@@ -41,8 +41,13 @@ class Results:
     """The folder `out_dir/notebook`, and what one run of that notebook puts in it.
 
     Each file is saved whole. One that would replace a file of the user's is left out, with a
-    warning. `anew` withdraws the verdicts of an earlier run, so that a run which stops halfway
-    does not leave them beside its new tables.
+    warning.
+
+    Args:
+        out_dir: The folder that holds the results of all notebooks.
+        notebook: The name of this notebook's own folder, which is made if it is missing.
+        anew: Withdraw the verdicts of an earlier run, so that a run which stops halfway does not
+            leave them beside its new tables.
     """
 
     def __init__(self, out_dir: str | Path, notebook: str, *, anew: bool = False) -> None:
@@ -53,13 +58,20 @@ class Results:
             self.claims([])
 
     def keep_earlier(self, reason: str) -> None:
-        """Have `dsse run` keep this notebook's earlier results, if any, and say why."""
+        """Have `dsse run` keep this notebook's earlier results, if there are any.
+
+        Args:
+            reason: Why this run cannot replace them, as a sentence for the user.
+        """
         self._save(KEEP_EARLIER, lambda path: path.write_text(reason, "utf-8"))
 
     def figure(self, name: str, figure: "Figure", formats: Sequence[str] = ("png",)) -> None:
-        """Save `name`.png, or each of `formats`: "png", "pdf" and "svg".
+        """Save a figure. A notebook still shows it at the end of the cell.
 
-        A notebook shows the figure at the end of the cell, as usual.
+        Args:
+            name: The file's name, without a suffix.
+            figure: A matplotlib figure.
+            formats: Any of "png", "pdf" and "svg".
         """
         from matplotlib import rc_context
 
@@ -72,7 +84,16 @@ class Results:
                 self._save(f"{name}.{form}", save)
 
     def table(self, name: str, table: pd.DataFrame | pd.Series, digits: int = 3) -> "Shown":
-        """Save `name`.csv to six significant digits, and return it for display with `digits`."""
+        """Save a table as CSV, to six significant digits.
+
+        Args:
+            name: The file's name, without a suffix.
+            table: The table. Its index is saved unless it only numbers the rows.
+            digits: The significant digits to display.
+
+        Returns:
+            The table, for display at the end of a cell.
+        """
         frame = pd.DataFrame(table)
         index = _index_has_meaning(frame)
         self._save(
@@ -86,14 +107,23 @@ class Results:
         paper: str,
         item: str,
         published: str,
-        ours: Any,
+        ours: object,
         cases: ArrayLike | None,
         reason: str = "",
     ) -> None:
-        """Judge what a paper itself claims, by the rule of `verdicts`, and save the verdict.
+        """Judge what a paper itself claims, and save the verdict.
 
-        `cases` holds a truth value or a score from `verdicts.agreement` for each case. None of
-        them means that this run did not test the claim, and `None` that it cannot be compared.
+        A mean score of 0.9 or more is "reproduced", and one of 0.5 or more "partly reproduced".
+
+        Args:
+            paper: The authors, as "Dobbe et al.".
+            item: The figure, table or sentence.
+            published: What the paper reports.
+            ours: What this run measured, as a number or a text.
+            cases: A truth value or a score from `agreement` for each case, in any shape. An empty
+                list means that this run did not test the claim, and None that it cannot be
+                compared.
+            reason: What a reader needs to know to weigh the verdict.
         """
         if cases is None:
             self.claims([(paper, item, published, ours, verdicts.NOT_COMPARABLE, reason)])
@@ -102,16 +132,32 @@ class Results:
             self.claims([(paper, item, published, ours, verdict, f"{count} {reason}".strip())])
 
     def extension(
-        self, item: str, expected: str, ours: Any, cases: ArrayLike, reason: str = ""
+        self, item: str, expected: str, ours: object, cases: ArrayLike, reason: str = ""
     ) -> None:
-        """Judge a claim of our own, which no paper makes, by the same rule as `claim`."""
+        """Judge a claim of our own, which no paper makes, by the same rule as `claim`.
+
+        Args:
+            item: What is claimed.
+            expected: What we expected to measure.
+            ours: What this run measured, as a number or a text.
+            cases: A truth value or a score from `agreement` for each case, in any shape.
+            reason: What a reader needs to know to weigh the verdict.
+        """
         verdict, count = verdicts.judge(cases, verdicts.OF_AN_EXTENSION)
         self.claims([(_OURS, item, expected, ours, verdict, f"{count} {reason}".strip())])
 
     def target(
-        self, item: str, target: str, ours: Any, is_met: bool | None, reason: str = ""
+        self, item: str, target: str, ours: object, is_met: bool | None, reason: str = ""
     ) -> None:
-        """Save whether a target of this work is met. `None` says that this run did not test it."""
+        """Save whether a target of this work is met.
+
+        Args:
+            item: What is measured.
+            target: The target in words, as "at most 1.15".
+            ours: What this run measured, as a number or a text.
+            is_met: Whether the target is met, or None if this run did not test it.
+            reason: What a reader needs to know to weigh the verdict.
+        """
         verdict = verdicts.NOT_TESTED if is_met is None else verdicts.OF_A_TARGET[not is_met]
         self.claims([(_OURS, item, f"target: {target}", ours, verdict, reason)])
 
@@ -120,10 +166,17 @@ class Results:
         return Shown(pd.DataFrame(list(self._claims.values()), columns=CLAIM_COLUMNS))
 
     def claims(self, rows: Iterable[Mapping[str, Any] | Sequence[Any]] | pd.DataFrame) -> "Shown":
-        """Add rows to claims.csv, which `dsse run` merges into reproduction.csv.
+        """Add rows that are already judged to claims.csv, which `dsse run` merges.
 
-        A row is a mapping or a sequence: paper, item, published, ours, verdict, reason. The
-        verdict is one of VERDICTS, or a truth value for "reproduced" and "not reproduced".
+        Prefer `claim`, `extension` and `target`, which judge by the one rule.
+
+        Args:
+            rows: Mappings or sequences of paper, item, published, ours, verdict and reason. A
+                verdict is one of `VERDICTS`, or a truth value for "reproduced" and "not
+                reproduced".
+
+        Returns:
+            These rows, for display.
         """
         listed = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
         claims = [_as_claim(row) for row in listed]
@@ -145,7 +198,12 @@ class Results:
 
 
 class Shown:
-    """A table as a notebook displays it: whole, and rounded to `digits` significant digits."""
+    """A table as a notebook displays it: whole, and rounded.
+
+    Args:
+        table: The table.
+        digits: The significant digits to which its floats are rounded.
+    """
 
     def __init__(self, table: pd.DataFrame, digits: int = 3) -> None:
         self._text = table.astype(object).map(lambda value: _rounded(value, digits))

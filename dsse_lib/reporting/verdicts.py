@@ -19,10 +19,15 @@ NOT_COMPARABLE, NOT_TESTED = "not comparable", "not tested"
 
 
 def agreement(ours: ArrayLike, published: ArrayLike) -> NDArray:
-    """Score our numbers against published ones of the same shape, or against one.
+    """Score our numbers against published ones.
 
-    A number scores 1 within a factor of 1.25, either way, 0.5 within a factor of 2, and else 0.
-    A missing number (NaN) stays missing.
+    Args:
+        ours: Our numbers, of any shape and unit.
+        published: The published numbers in the same unit and shape, or one for all.
+
+    Returns:
+        A score for each number: 1 within a factor of 1.25 either way, 0.5 within a factor of 2, and
+        otherwise 0. A missing number (NaN) stays missing.
     """
     ours, published = np.asarray(ours, dtype=float), np.asarray(published, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -13,6 +13,8 @@ from dsse_lib.network.power_flow import solver_of
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.simulation.keele import DAYS, MASTER, Site, meter_table
 
+__all__ = ["stand_in"]
+
 _SUBSTATIONS, _METERED, _RATING_KW = 12, 9, 500
 _STEP_MIN, _RESTART = 2, "2022-07-16 07:40"
 _HEAD_LINE, _PAIRS = "line.supply", ("ab", "bc", "ca")
@@ -121,7 +123,15 @@ def _spoil(shown: dict[str, NDArray], restart: NDArray, rng: np.random.Generator
 
 
 def stand_in(folder: str | Path, seed: int = 0) -> Site:
-    """Write two days of the campus into a folder, in Keele's layout, and return the site."""
+    """Write the model and two days of a simulated campus, in the layout of Keele's files.
+
+    Args:
+        folder: Where to write them.
+        seed: Chooses the loads, the supply and the meters' errors.
+
+    Returns:
+        The site, which says where each file is and what it measures.
+    """
     rng, master = np.random.default_rng([seed, 13]), Path(folder, "model", MASTER)
     master.parent.mkdir(parents=True, exist_ok=True)
     master.write_text(_model())

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from math import erf
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,27 +12,46 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.result import Estimate
+from dsse_lib.metrics import coverage, rmse
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.table import COLUMNS
+from dsse_lib.simulation.truth import phase_nodes
 
 FAULT_COLUMNS = (*COLUMNS[:5], "sound_value", "fault")
 _MOVING_PU = 1e-4  # a stiff source has no interval to test
+_LEVEL = erf(1.96 / 2**0.5)  # 95 %, as the usual 1.96 deviations
+
+
+def options_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `Case.options` from the arguments of the function that makes the case."""
+    return {key: value for key, value in arguments.items() if key not in ("feeder", "seed", "name")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """Readings and their truth. Errors count after `training_steps`, at the nodes `scored`.
+    """Readings and the truth behind them, on which methods are scored.
 
-    A method is given `feeder` and `readings`, and nothing else. `faults` has a row for each bad
-    reading, under its label in `readings`. `start` is that of the forecast-aided method's RLS
-    which does best here, on tuning days. A `Scenario` given as the truth becomes an Estimate.
-    `options` are those that `simulate` was given, by which `compare` tells unnamed cases apart.
+    `simulate` and the papers' set-ups return one. A method is given `feeder` and `readings`, and
+    nothing else.
+
+    Attributes:
+        truth: The true state at each of T times.
+        readings: The readings table.
+        training_steps: How many of the first steps are not scored.
+        scored: The rows of `feeder.nodes` at which errors count. By default every live phase.
+        start: The `start` with which the forecast-aided method does best here, on tuning days.
+        name: The case's name in a comparison. By default the feeder's.
+        seed: The seed that it was made with, which tells repeats apart.
+        faults: A row for each bad reading, under its label in `readings`, with its `sound_value`
+            and its `fault`.
+        options: The other arguments that it was made with. `compare` adds to the name those in
+            which cases of one name differ.
     """
 
     truth: Estimate
     readings: pd.DataFrame
     training_steps: int
-    scored: NDArray
+    scored: NDArray = field(default=cast(NDArray, None))
     start: float = 1.0
     name: str = ""
     seed: int = 0
@@ -38,11 +59,9 @@ class Case:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        truth = self.truth
-        if not isinstance(truth, Estimate):
-            solved = Estimate(truth.feeder, truth.times, truth.voltage_pu, truth.demand_kva)
-            object.__setattr__(self, "truth", solved)
-        object.__setattr__(self, "name", self.name or truth.feeder.name)
+        if self.scored is None:
+            object.__setattr__(self, "scored", phase_nodes(self.feeder))
+        object.__setattr__(self, "name", self.name or self.feeder.name)
 
     def __repr__(self) -> str:
         return (
@@ -50,7 +69,7 @@ class Case:
             f"{self.training_steps:,} for training, {len(self.readings):,} readings)"
         )
 
-    @property
+    @cached_property
     def feeder(self) -> Feeder:
         """The network as filed: with its nominal loads, taps and source."""
         return self.truth.feeder
@@ -62,9 +81,16 @@ class Case:
         return steps[steps >= self.training_steps]
 
     def score(self, estimate: Estimate) -> dict[str, float]:
-        """Return the RMSE of |v|, and the share of true values in the 95 % intervals, or NaN.
+        """Score an estimate of the voltage magnitudes, at the scored steps and nodes.
 
-        An estimate that lacks a scored voltage is refused: the rest would flatter it.
+        An estimate that lacks one of these voltages is refused, since the rest would flatter it.
+
+        Args:
+            estimate: An estimate on `feeder`, with a state at each of the `scored_steps`.
+
+        Returns:
+            `rmse_pu`, and `coverage`: the share of true values in the 95 % intervals, at the nodes
+            whose voltage moves. It is NaN for an estimate without standard deviations.
         """
         steps = self.scored_steps
         if not len(steps) or not len(self.scored):
@@ -72,16 +98,21 @@ class Case:
         times = self.truth.times[steps]
         cells = np.ix_(self._rows_of(estimate, times), self.scored)
         true_pu = np.abs(self.truth.voltage_pu[np.ix_(steps, self.scored)])
-        error_pu, coverage = np.abs(np.abs(estimate.voltage_pu[cells]) - true_pu), np.nan
-        self._refuse(~np.isfinite(error_pu), times, "voltages are not finite numbers")
+        vm_pu, inside = np.abs(estimate.voltage_pu[cells]), np.nan
+        self._refuse(~np.isfinite(vm_pu - true_pu), times, "voltages are not finite numbers")
         if estimate.vm_std_pu is not None and not np.isnan(estimate.vm_std_pu).all():
             std_pu, moves = estimate.vm_std_pu[cells], true_pu.std(axis=0) > _MOVING_PU
             self._refuse(~(std_pu >= 0) & moves, times, "deviations are negative or NaN")
-            coverage = (error_pu <= 1.96 * std_pu)[:, moves].mean() if moves.any() else np.nan
-        return {"rmse_pu": float(np.sqrt(np.mean(error_pu**2))), "coverage": float(coverage)}
+            if moves.any():
+                inside = coverage(vm_pu[:, moves], true_pu[:, moves], std_pu[:, moves], _LEVEL)
+        return {"rmse_pu": float(rmse(vm_pu, true_pu)), "coverage": float(inside)}
 
     def change_covariance(self) -> NDArray:
-        """Return the (2L, 2L) mean square of x's true changes per minute, future included."""
+        """Return how the true powers x = [p; q] move over the whole run, future included.
+
+        Returns:
+            The mean of the outer products of their changes, (2L, 2L) in kW² per minute.
+        """
         kva, times = self.truth.demand_kva, self.truth.times
         changes = np.diff(np.hstack([kva.real, kva.imag]), axis=0)
         return changes.T @ changes / ((times[-1] - times[0]) / pd.Timedelta(minutes=1))

@@ -1,6 +1,6 @@
 """The set-up of Cavraro et al., section V: IEEE 37 with hourly smart meters and a few PMUs.
 
-`set_up` gives consecutive days as a readings table, for any method. `MonteCarlo` gives separate
+`set_up` gives consecutive days as a `Case`, for any method. `MonteCarlo` gives separate
 days as arrays, in the paper's per-unit terms: powers in MW and Mvar, voltages in p.u. and radians.
 """
 
@@ -24,10 +24,12 @@ from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.locating import Key
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import as_table
-from dsse_lib.simulation.meters import MeteredDays
+from dsse_lib.simulation.case import Case, options_of
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.profiles import house_days, pool_of
 from dsse_lib.simulation.scenarios import Scenario
+
+__all__ = ["MonteCarlo", "checked_buses", "load_buses", "paper_feeder", "set_up"]
 
 PMU_BUSES = ("701", "720", "734")
 _HOUSES_PER_LOAD = 10
@@ -36,7 +38,11 @@ _SMART_METER_PERCENT, _PMU_PERCENT = 0.5, 0.05  # the largest error, which is th
 
 @cache
 def paper_feeder() -> Feeder:
-    """Return IEEE 37 fed by an ideal, grounded 1 p.u. source in place of its regulator."""
+    """Build the paper's feeder.
+
+    Returns:
+        IEEE 37, fed by an ideal, grounded source of 1 p.u. in place of its regulator.
+    """
     full = load_feeder("ieee37")
     kept = ~full.nodes["bus"].isin(["sourcebus", "799"]).to_numpy()
     number = np.r_[np.cumsum(kept) - 1, GROUND]  # GROUND is -1, so it maps to itself
@@ -55,13 +61,25 @@ def paper_feeder() -> Feeder:
 
 
 def load_buses() -> NDArray:
-    """Return the bus (L,) of each load leg."""
+    """Say where the loads of the paper's feeder are.
+
+    Returns:
+        The name (L,) of the bus of each row of `feeder.injections`.
+    """
     feeder = paper_feeder()
     return feeder.nodes["bus"].to_numpy()[feeder.injections["node"]]
 
 
 def checked_buses(name: str, buses: Sequence[str | int]) -> list[str]:
-    """Return the distinct names of one or more buses, or refuse the argument called `name`."""
+    """Refuse a parameter unless it lists one or more buses of the paper's feeder.
+
+    Args:
+        name: The parameter's name, for the message.
+        buses: What was given.
+
+    Returns:
+        The distinct names, as texts.
+    """
     if isinstance(buses, str | int) or not len(buses):
         raise InputError(f"{name} is {buses!r}. Give a list of one or more buses.")
     known, names = paper_feeder().nodes["bus"].unique(), list(dict.fromkeys(map(str, buses)))
@@ -139,8 +157,20 @@ def set_up(
     pmu_buses: Sequence[str] = PMU_BUSES,
     period_minutes: int = 60,
     profile_file: str | Path = "",
-) -> MeteredDays:
-    """Return the paper's feeder, loads and readings. Seeds from 1000 up use the tuning days."""
+) -> Case:
+    """Make the experiment of section V as consecutive days, in steps of a minute.
+
+    Args:
+        days: The number of days. A third of them, and at most one, is for training.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        pmu_buses: The buses with a PMU, which reports every minute.
+        period_minutes: The time between the reports of a smart meter, which divides 60.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The case.
+    """
+    options = options_of(locals())
     feeder, meters = paper_feeder(), _Meters(pmu_buses, period_minutes)
     demand_kva = np.concatenate(_load_shapes(days, seed, profile_file)) * feeder.nominal_kva
     times = pd.date_range("2024-01-01", periods=len(demand_kva), freq="min")
@@ -153,15 +183,30 @@ def set_up(
     keys = pd.DataFrame(meters.sensors.keys, columns=["element", "phase", "quantity"])
     table = keys.iloc[row].assign(time=times[step], value=value, sigma=meters.sigma(value, row))
     training_steps = min(MINUTES_PER_DAY, len(times) // 3)
-    return MeteredDays(feeder, truth, as_table(table.reset_index(drop=True)), training_steps)
+    readings = as_table(table.reset_index(drop=True))
+    return Case(truth, readings, training_steps, name="Cavraro et al.", seed=seed, options=options)
 
 
 class MonteCarlo:
-    """Separate days, each with its own reporting minutes, and their noise-free AC readings.
+    """Separate days of section V, each with its own reporting minutes, as arrays.
 
-    The same seed gives the same loads whatever the sensors. With `repeat`, every run has the first
-    day's loads and reporting minutes, so that runs differ in their noise alone. `first_day` skips
-    days, so that a long study can be run in parts that fit in memory.
+    The same seed gives the same loads whatever the sensors.
+
+    Args:
+        days: The number of days, each of which is a run.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        pmu_buses: The buses with a PMU, which reports every minute.
+        period_minutes: The time between the reports of a smart meter, which divides 60.
+        unmetered_buses: The buses whose loads have no meter.
+        profile_file: Your own load profiles, in place of the bundled house.
+        repeat: Give every run the first day's loads and reporting minutes, so that the runs differ
+            in their noise alone.
+        first_day: How many days to skip, so that a long study can run in parts that fit in memory.
+
+    Attributes:
+        feeder: The paper's feeder.
+        keys: The element, phase and quantity of each sensor, those of the PMUs first.
+        nominal_mw: The nominal state x = [p; q], (2L,) in MW and Mvar.
     """
 
     def __init__(
@@ -195,13 +240,25 @@ class MonteCarlo:
         self._exact = [np.stack(part * copies, axis=1) for part in (fast, slow)]
 
     def state_mw(self, every: int = 1) -> NDArray:
-        """Return the true x (steps, days, 2L) at steps 0, `every`, ..."""
+        """Give the true states x = [p; q].
+
+        Args:
+            every: The minutes between the steps that are kept, from step 0.
+
+        Returns:
+            The powers (steps, days, 2L), in MW and Mvar.
+        """
         return np.tile(self._shapes[::every], 2) * self.nominal_mw
 
     def voltage_pu(self, state_mw: NDArray) -> NDArray:
-        """Return the AC voltages (steps, days, N) of true or estimated states.
+        """Solve the AC power flow of true or estimated states.
 
-        A step is NaN on all days if the feeder cannot carry the powers of one of them.
+        Args:
+            state_mw: The powers (steps, days, 2L), in MW and Mvar.
+
+        Returns:
+            The complex voltages (steps, days, N). A step is NaN on all days if the feeder cannot
+            carry the powers of one of them.
         """
         p_kw, q_kvar = np.split(state_mw * KW_PER_MW, 2, axis=-1)
         voltage_pu = np.full((*p_kw.shape[:2], len(self.feeder.nodes)), np.nan, complex)
@@ -211,15 +268,21 @@ class MonteCarlo:
         return voltage_pu
 
     def readings(self, noise_scale: float = 1.0, zero_share: float = 0.0) -> PeriodicReadings:
-        """Return the readings less their zero-load values, with the linear model (6).
+        """Draw noisy readings, less their values at zero load, with the linear model (6).
 
-        `noise_scale` multiplies the meters' errors. A meter's whole report is zero with probability
-        `zero_share`. The weights are those of the nominal state, since a zero must not be exact.
+        The weights are those of the nominal state, since a zero must not count as exact.
+
+        Args:
+            noise_scale: A factor on the meters' errors.
+            zero_share: The probability that a meter's whole report is zero, angles aside.
+
+        Returns:
+            The readings of all days, in MW, Mvar, p.u. and radians.
         """
         if not (noise_scale > 0 and 0 <= zero_share <= 1):
             raise InputError("Give a noise_scale above 0 and a zero_share from 0 to 1.")
         meters, sensors = self._meters, self._meters.sensors
-        offset, slopes = zero_load_model(sensors)
+        offset, at_zero_load = zero_load_model(sensors)
         unit = np.select([sensors.is_direct, sensors.is_angle], [KW_PER_MW, np.degrees(1)], 1.0)
         meter = pd.factorize(np.array([place.bus for place in sensors.locations]))[0]
         rng, parts = np.random.default_rng(self._noise_seed), []
@@ -232,5 +295,5 @@ class MonteCarlo:
             parts.append((values - offset[rows]) / unit[rows])
         nominal = power_flow(self.feeder)
         sigma = noise_scale * meters.sigma(sensors.measure(nominal.voltage_pu, nominal.demand_kva))
-        jacobian = slopes * KW_PER_MW / unit[:, None]
+        jacobian = at_zero_load * KW_PER_MW / unit[:, None]
         return PeriodicReadings(jacobian, sigma / unit, parts[0], parts[1], self._slot)

@@ -10,10 +10,17 @@ from dsse_lib.network.feeder import GROUND, Branch, Feeder, Source
 
 
 def chain_feeder(impedances_pu: Sequence[complex], loads_kva: Sequence[complex]) -> Feeder:
-    """Return a balanced row of buses 0, 1, 2, ..., with an ideal source of 1 p.u. at bus 0.
+    """Build a balanced row of buses 0, 1, 2, ..., with an ideal source of 1 p.u. at bus 0.
 
-    `line.k` runs from bus k - 1 to bus k, and `load.k` sits at bus k. The base is 1 MVA and 10 kV,
-    so a power in p.u. is in MW, and an impedance of 1 p.u. is 100 ohms.
+    The base is 1 MVA and 10 kV, so a power in p.u. is in MW, and an impedance of 1 p.u. is 100
+    ohms.
+
+    Args:
+        impedances_pu: The complex impedance (L,) of each `line.k`, from bus k - 1 to bus k.
+        loads_kva: The complex power (L,) of each `load.k`, at bus k.
+
+    Returns:
+        The feeder.
     """
     loads = np.asarray(loads_kva, complex)
     if not len(loads) or len(impedances_pu) != len(loads) or not np.all(impedances_pu):

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, check_count, check_flags, check_number, did_you_mean
+from dsse_lib.errors import InputError, check_choice, check_count, check_flags, check_number
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.readings.table import POWERS, numbered_sensors
 from dsse_lib.simulation import cavraro, de_la_varga, dobbe, meters, rangarajan
-from dsse_lib.simulation.case import Case as Case
+from dsse_lib.simulation.case import Case, options_of
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.scenarios import Scenario, make_scenario, wander_factors
 from dsse_lib.simulation.simulator import simulate
@@ -45,22 +45,31 @@ def make_case(
     seed: int = 0,
     profile_file: str | Path = "",
     *,
-    feeder: Any = None,
+    feeder: Feeder | str | Path | None = None,
     wander: float = 0.0,
     head_meter: bool | None = None,
 ) -> Case:
-    """Return one of `SET_UP_NAMES`, with `history` steps to learn from and `steps` to be scored.
+    """Make one of the set-ups on which notebook 08 compares the methods.
 
     A step is an hour in "dobbe", five minutes in "de la varga", and a minute in the others.
-    On a set-up's own feeder the taps stay as filed. Those of `ON_ANY_FEEDER` take another `feeder`,
-    whose controls act and report their states. `wander` is as in `simulate`. `head_meter` adds or
-    removes a meter of the source's powers at every step.
+
+    Args:
+        name: One of `SET_UP_NAMES`.
+        history: The number of steps to learn from.
+        steps: The number of steps that are scored after them.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        profile_file: Your own load profiles, in place of the bundled house.
+        feeder: Another feeder, for the set-ups in `ON_ANY_FEEDER`. Its controls act and report
+            their states, whereas on a set-up's own feeder the taps stay as filed.
+        wander: How far each load strays from its profile, as in `simulate`.
+        head_meter: True adds a meter of the source's powers at every step, and False removes it. By
+            default the set-up decides.
+
+    Returns:
+        The case.
     """
-    if name not in SET_UP_NAMES:
-        raise InputError(
-            f"There is no set-up {name!r}.{did_you_mean(name, SET_UP_NAMES)} "
-            f"Choose one of {', '.join(SET_UP_NAMES)}."
-        )
+    options = options_of(locals())
+    check_choice("The set-up", name, SET_UP_NAMES)
     check_count("history", history, 1)
     check_count("steps", steps, 1)
     check_number("wander", wander, 1, 0.03)
@@ -84,11 +93,9 @@ def make_case(
             day = make_scenario(whole.feeder, "base", seed, profile_file=profile_file)
             loads_kva = day.demand_kva[kept]
         truth, readings = _wandering(truth, readings, loads_kva, wander, seed)
-    scored = getattr(whole, "scored", np.flatnonzero(whole.feeder.live))
-    solved = Estimate(whole.feeder, times, truth.voltage_pu, truth.demand_kva)
     if head_meter is not None:
-        readings = _with_head_meter(solved, readings, head_meter, seed)
-    return Case(solved, readings, history, scored, getattr(whole, "start", 1.0), name, seed)
+        readings = _with_head_meter(truth, readings, head_meter, seed)
+    return Case(truth, readings, history, whole.scored, whole.start, name, seed, options=options)
 
 
 def _window(name: str, history: int, steps: int, first: int, length: int) -> slice:
@@ -101,8 +108,8 @@ def _window(name: str, history: int, steps: int, first: int, length: int) -> sli
     return slice(first - history, first + steps)
 
 
-def _set_up(name: str, history: int, steps: int, seed: int, profile_file: str | Path) -> Any:
-    """Return the author's own record, long enough where it can be."""
+def _set_up(name: str, history: int, steps: int, seed: int, profile_file: str | Path) -> Case:
+    """Return the paper's own case, long enough where it can be."""
     common: dict[str, Any] = {"seed": seed, "profile_file": profile_file}
     if name in _RANGARAJAN:
         scenario, rotating = _RANGARAJAN[name]
@@ -124,7 +131,7 @@ def _simulated(
     steps: int,
     seed: int,
     profile_file: str | Path,
-    feeder: Any,
+    feeder: Feeder | str | Path | None,
     wander: float,
     head_meter: bool | None,
 ) -> Case:

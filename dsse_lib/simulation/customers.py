@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import Feeder
-from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.profiles import house_days, pool_of
-from dsse_lib.simulation.scenarios import Scenario
+from dsse_lib.simulation.scenarios import Scenario, check_step
 
 _A_MONDAY = "2024-01-01"
 
@@ -18,15 +17,24 @@ _A_MONDAY = "2024-01-01"
 def customer_loads(
     sizes: NDArray, weeks: int, seed: int = 0, step_minutes: int = 15, profile_file: str | Path = ""
 ) -> pd.DataFrame:
-    """Return p_kw + j q_kvar, times by groups, for groups whose relative `sizes` are given.
+    """Make the loads of groups of customers from one measured house.
 
     Every customer lives through successive weeks of the house, from a week of its own, so weekday
-    and hour stay right and the season does not. The record's weeks are shared out in proportion
-    to the sizes, rounded down but at least one each; zero sizes give single homes. Only where
-    there are more groups than weeks do two customers have the same load.
+    and hour stay right and the season does not. Two customers have the same load only if there are
+    more groups than weeks on record.
+
+    Args:
+        sizes: The relative size (G,) of each group. The recorded weeks are shared out in this
+            proportion, rounded down but at least one each, so zeros give single homes.
+        weeks: The number of weeks, from a Monday.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        step_minutes: The length of a step, which divides a day.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The complex powers in kVA, with a row for each time and a column for each group.
     """
-    if step_minutes < 1 or MINUTES_PER_DAY % step_minutes:
-        raise InputError(f"step_minutes is {step_minutes}. Give a step that divides a day.")
+    check_step(step_minutes)
     record_kva = _weeks_of_house(seed, step_minutes, profile_file)
     available = len(record_kva)
     if not 0 < weeks <= available:

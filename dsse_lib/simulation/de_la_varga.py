@@ -7,20 +7,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, check_count, did_you_mean
+from dsse_lib.errors import InputError, check_choice, check_count
 from dsse_lib.estimators.learned import LearnedEstimators
 from dsse_lib.estimators.voltage_state import VoltageMeters
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.readings.locating import Key
-from dsse_lib.simulation.meters import MeteredDays, every_step, simulate_readings
+from dsse_lib.simulation.case import Case, options_of
+from dsse_lib.simulation.meters import every_step, simulate_readings
 from dsse_lib.simulation.scenarios import SCENARIOS, make_scenario
+
+__all__ = ["Experiment", "metered_days", "set_up"]
+
+if TYPE_CHECKING:
+    from sklearn.base import RegressorMixin
 
 # Half-widths of the uniform magnitudes (p.u.) and angles (degrees), Table III.
 _VARIABILITY = {"low": (0.025, 7.5), "medium": (0.05, 15.0), "high": (0.075, 22.5)}
@@ -33,31 +39,63 @@ _STEP_MINUTES = 5
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """Past instances to learn from, and K test instances with their true states."""
+    """Past instances to learn from, and K test instances with their true states, as arrays.
+
+    The instances have no order in time, so this is no `Case`: `metered_days` makes one. Readings
+    are in kW, kvar, p.u. and degrees.
+
+    Attributes:
+        feeder: The meshed 33-bus feeder.
+        available: The element, phase and quantity of each meter that reports in real time.
+        delayed: Those of the others, which make m meters in all.
+        sigma: The standard deviations (m,) of the available meters and then the delayed ones.
+        history: The past readings (instances, m).
+        readings: The test readings (K, m).
+        true_state: The magnitudes in p.u. and then the angles in radians, (K, n).
+    """
 
     feeder: Feeder
-    available: list[Key]  # m_a meters that report in real time
+    available: list[Key]
     delayed: list[Key]
-    sigma: NDArray  # (m,) of the available meters and then the delayed ones
-    history: NDArray  # (instances, m)
-    readings: NDArray  # (K, m)
-    true_state: NDArray  # (K, n)
+    sigma: NDArray
+    history: NDArray
+    readings: NDArray
+    true_state: NDArray
 
-    def estimators(self, regressor: Any = None) -> LearnedEstimators:
-        """Return the methods, which are shown the history and nothing else."""
+    def estimators(self, regressor: "RegressorMixin | None" = None) -> LearnedEstimators:
+        """Train the methods, which are shown the history and nothing else.
+
+        Args:
+            regressor: Any regressor of scikit-learn. By default linear regression.
+
+        Returns:
+            The methods.
+        """
         return LearnedEstimators(
             self.feeder, self.available, self.delayed, self.sigma, self.history, regressor
         )
 
     def readings_for(self, method: str) -> NDArray:
-        """Return the test readings that a method may see: the delayed ones only for BN."""
+        """Give the test readings that a method may see.
+
+        Args:
+            method: The method's name in the paper. Only "BN" sees the delayed meters.
+
+        Returns:
+            The readings (K, meters).
+        """
         return self.readings if method == "BN" else self.readings[:, : len(self.available)]
 
     def quantities(self, state: NDArray) -> dict[str, NDArray]:
-        """Return the paper's quantities (K, buses or lines) in the states (K, n).
+        """Compute the quantities of the paper's Table II.
 
-        V is in p.u. and theta in radians, without the reference. P and Q are injections, and Pf,
-        Qf and Sf flows into each line's first end, in MW, Mvar and MVA.
+        Args:
+            state: Magnitudes and angles (K, n), as in `true_state`.
+
+        Returns:
+            Arrays (K, buses or lines) by name. V is in p.u. and theta in radians, without the
+            reference. P and Q are injections, and Pf, Qf and Sf flows into each line's first end,
+            in MW, Mvar and MVA.
         """
         buses, lines = _bus_names(self.feeder), list(self.feeder.branch_index)
         keys = [
@@ -70,7 +108,14 @@ class Experiment:
         return voltages | {"P": -p, "Q": -q, "Pf": pf, "Qf": qf, "Sf": np.hypot(pf, qf)}
 
     def errors(self, state: NDArray) -> dict[str, NDArray]:
-        """Return the estimated minus the true `quantities`, for a state (K, n) of each instance."""
+        """Subtract the true `quantities` from those of estimated states.
+
+        Args:
+            state: An estimate (K, n) of each test instance.
+
+        Returns:
+            The errors, under the names and in the units of `quantities`.
+        """
         truth = self.quantities(self.true_state)
         return {name: values - truth[name] for name, values in self.quantities(state).items()}
 
@@ -87,19 +132,25 @@ def set_up(
     sigma_pu: float = 0.001,
     profile_file: str | Path = "",
 ) -> Experiment:
-    """Return the experiment of Section III-A, or a variant of it.
+    """Make the experiment of Section III-A, or a variant of it.
 
-    `states` "low", "medium" and "high" draw each voltage at random, as the paper does. The name of
-    a load scenario, such as "households", takes them from the AC power flow every five minutes,
-    with the test after the history. `sigma_kw` is the noise on powers (the paper's 0.01 p.u. of
-    10 MVA), and `sigma_pu` that on magnitudes and on angles in radians.
+    Args:
+        states: "low", "medium" and "high" draw each voltage at random, as in Table III. The name of
+            a load scenario, such as "households", takes them from the AC power flow every five
+            minutes, with the test after the history.
+        n_train: The number of past instances.
+        n_test: The number of test instances.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        n_pmu: The number of buses with a PMU.
+        n_scada: The number of buses whose powers are read in real time.
+        sigma_kw: The noise on powers. The default is the paper's 0.01 p.u. of 10 MVA.
+        sigma_pu: The noise on magnitudes, and on angles in radians.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The instances.
     """
-    known = [*_VARIABILITY, *SCENARIOS]
-    if states not in known:
-        raise InputError(
-            f"There are no states {states!r}.{did_you_mean(states, known)} "
-            f"Choose one of {', '.join(known)}."
-        )
+    check_choice("states", states, [*_VARIABILITY, *SCENARIOS])
     feeder = _meshed_feeder()
     buses = _bus_names(feeder)
     check_count("n_train", n_train, 0)
@@ -136,12 +187,23 @@ def metered_days(
     sigma_kw: float = 1.0,
     sigma_pu: float = 0.001,
     profile_file: str | Path = "",
-) -> MeteredDays:
-    """Return the paper's feeder and meters on realistic loads, as a table for any method.
+) -> Case:
+    """Read the paper's feeder with the paper's meters every five minutes, on realistic loads.
 
-    Every meter is read every five minutes, and the delayed ones arrive `delay_minutes` later.
-    The paper's 100 kW of noise would drown these loads, hence the smaller `sigma_kw`.
+    Args:
+        days: The number of days.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        training_days: How many of the first days are for training.
+        scenario: The loads, as one of `SCENARIOS`.
+        delay_minutes: How late the readings of the delayed meters arrive.
+        sigma_kw: The noise on powers. The paper's 100 kW would drown these loads.
+        sigma_pu: The noise on magnitudes, and on angles in radians.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The case.
     """
+    options = options_of(locals())
     check_count("training_days", training_days, 1)
     check_count("days", days, training_days + 1)
     check_count("delay_minutes", delay_minutes, 1)
@@ -161,7 +223,8 @@ def metered_days(
     readings = simulate_readings(truth, every_step(keys, len(truth.times)), seed, sigma=sigma)
     late = readings["element"].isin([element for element, *_ in delayed])
     readings["received"] = readings["time"].where(late) + pd.Timedelta(minutes=delay_minutes)
-    return MeteredDays(feeder, truth, readings, len(truth.times) // days * training_days)
+    steps = len(truth.times) // days * training_days
+    return Case(truth, readings, steps, name="De la Varga et al.", seed=seed, options=options)
 
 
 def _layout(feeder: Feeder, n_pmu: int, n_scada: int) -> tuple[list[Key], list[Key]]:

@@ -4,10 +4,11 @@ The paper shows its sensors only in figures, so the layouts here are our own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,12 @@ from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
 from dsse_lib.readings.table import as_table
+from dsse_lib.simulation._released import DobbeFields
+from dsse_lib.simulation.case import Case, options_of
 from dsse_lib.simulation.customers import customer_loads, spot_load_scenario
 from dsse_lib.simulation.scenarios import Scenario
+
+__all__ = ["SetUp", "low_voltage_trial", "nodes_of", "primary_nodes", "set_up"]
 
 # The feeder head first, then an order in which any first few are spread over the feeder.
 SENSOR_BUSES = {
@@ -32,21 +37,17 @@ _SENSORS_8500 = 612
 _PRIMARY_BASE_V = (1e3, 2e4)
 
 
-@dataclass(frozen=True, eq=False)
-class SetUp:
-    """Load readings up to `training_steps`, and from then on voltages at the nodes `sensors`."""
+@dataclass(frozen=True, eq=False, repr=False)
+class SetUp(Case, DobbeFields):
+    """A `Case` with load readings in training, and after that only a few voltage sensors.
 
-    truth: Scenario
-    training_steps: int  # also the first test step
-    history: pd.DataFrame  # training times by x = [p_kw; q_kvar], as the estimator knows it
-    sensors: NDArray
-    sigma_pu: float
-    seed: int
+    Its `readings` and `scored` are not arguments, since they follow from the fields below.
 
-    @property
-    def feeder(self) -> Feeder:
-        """The network."""
-        return self.truth.feeder
+    Attributes:
+        history: The powers x = [p_kw; q_kvar] as the estimator knows them, (training steps, 2L).
+        sensors: The M rows of `feeder.nodes` whose voltage magnitudes are read.
+        sigma_pu: The standard deviation of the sensors' noise.
+    """
 
     @cached_property
     def test(self) -> Scenario:
@@ -60,15 +61,13 @@ class SetUp:
         exact = np.abs(self.test.voltage_pu[:, self.sensors])
         return exact + np.random.default_rng([self.seed, 1]).normal(0, self.sigma_pu, exact.shape)
 
-    @cached_property
-    def scored(self) -> NDArray:
+    def _scored(self) -> NDArray:
         """The nodes on which errors are counted: live, with no sensor, past the substation."""
         substation = nodes_of(self.feeder, _SUBSTATION_BUSES.get(self.feeder.name, []))
         taken = np.r_[self.sensors, self.feeder.source.nodes, substation]
         return np.setdiff1d(np.flatnonzero(self.feeder.live), taken)
 
-    @cached_property
-    def readings(self) -> pd.DataFrame:
+    def _readings(self) -> pd.DataFrame:
         """`history` and `vm_pu` as a readings table."""
         legs, nodes = self.feeder.injections, self.feeder.nodes.iloc[self.sensors]
         phase = "" if self.feeder.balanced else legs["phase"]
@@ -89,6 +88,10 @@ class SetUp:
         ]
         return as_table(pd.concat(tables, ignore_index=True))
 
+    # Both follow from the sensors, and the table of a large feeder is made only if it is used.
+    scored: NDArray = field(init=False, default=cast(NDArray, cached_property(_scored)))
+    readings: pd.DataFrame = field(init=False, default=cached_property(_readings))
+
 
 def set_up(
     name: str = "ieee37",
@@ -101,12 +104,24 @@ def set_up(
     sensor_buses: Sequence[str] = (),
     profile_file: str | Path = "",
 ) -> SetUp:
-    """Return section VI-B on "ieee37" or "ieee8500", or VI-A on the single-phase "case33bw".
+    """Make the experiment of section VI-B, or that of VI-A on a single-phase feeder.
 
-    Every load has a class 1 meter during the training weeks, and none after them. The sensors
-    read each phase of their bus with the noise `sigma_pu`, by default that of a micro-PMU.
-    Any other feeder needs `sensor_buses`. Taps do not move, and those of "ieee8500" are neutral.
+    Taps do not move, and those of "ieee8500" are neutral.
+
+    Args:
+        name: "ieee37" or "ieee8500" for VI-B, "case33bw" for VI-A, or another bundled name or file.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        training_weeks: The weeks of history, in which the loads are read by class 1 meters.
+        test_weeks: The weeks after them, in which only the voltage sensors report.
+        step_minutes: The length of a step, which divides a day.
+        sigma_pu: The standard deviation of the sensors' noise. By default that of a micro-PMU.
+        sensor_buses: The buses with a sensor on each phase. The three feeders above have a default.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The case.
     """
+    options = options_of(locals())
     weeks, feeder = _total_weeks(training_weeks, test_weeks, sigma_pu), load_feeder(name)
     if name == "ieee8500":
         # Its nominal taps suit full load. Single homes average a quarter of their peaks.
@@ -122,7 +137,8 @@ def set_up(
     truth = spot_load_scenario(feeder, weeks, seed, step_minutes, profile_file)
     steps = len(truth.times) * training_weeks // weeks
     history = _metered(truth.demand_kva[:steps], truth.times[:steps], seed)
-    return SetUp(truth, steps, history, nodes_of(feeder, sensor_buses), sigma_pu, seed)
+    sensors, label = nodes_of(feeder, sensor_buses), f"Dobbe et al. on {feeder.name}"
+    return SetUp(truth, steps, history, sensors, sigma_pu, seed, name=label, options=options)
 
 
 def low_voltage_trial(
@@ -134,12 +150,24 @@ def low_voltage_trial(
     sigma_pu: float = 1e-4,
     profile_file: str | Path = "",
 ) -> tuple[SetUp, NDArray]:
-    """Return the design of section VI-C on the European LV feeder, and which homes are metered.
+    """Make the trial of section VI-C on the European LV feeder, without its battery.
 
     A third of the homes have a history. Each of the others is given an equal share of what the
-    transformer supplied beyond those, losses included. One sensor is at the transformer and one
-    at the home with the longest cable. The trial's battery is left out.
+    transformer supplied beyond those, losses included. One sensor is at the transformer and one at
+    the home with the longest cable.
+
+    Args:
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        training_weeks: The weeks of history, in which the loads are read by class 1 meters.
+        test_weeks: The weeks after them, in which only the voltage sensors report.
+        step_minutes: The length of a step, which divides a day.
+        sigma_pu: The standard deviation of the sensors' noise. By default that of a micro-PMU.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Returns:
+        The case, and a truth value (L,) that says which homes have a history.
     """
+    options = options_of(locals())
     weeks, feeder = _total_weeks(training_weeks, test_weeks, sigma_pu), load_feeder("european_lv")
     n_homes = len(feeder.injections)
     homes = customer_loads(np.zeros(n_homes), weeks, seed, step_minutes, profile_file)
@@ -159,11 +187,21 @@ def low_voltage_trial(
     alone = np.abs(power_flow(feeder, np.eye(n_homes)).voltage_pu[np.arange(n_homes), node])
     transformer = next(each for each in feeder.branches if each.name.startswith("transformer."))
     ends = feeder.nodes["bus"].iloc[[transformer.nodes[1, 0], node[alone.argmin()]]]
-    return SetUp(truth, steps, history, nodes_of(feeder, list(ends)), sigma_pu, seed), metered
+    sensors, label = nodes_of(feeder, list(ends)), "Dobbe et al., low-voltage trial"
+    case = SetUp(truth, steps, history, sensors, sigma_pu, seed, name=label, options=options)
+    return case, metered
 
 
 def nodes_of(feeder: Feeder, buses: Sequence[str]) -> NDArray:
-    """Return the nodes of the named buses, bus after bus."""
+    """Find the nodes of some buses.
+
+    Args:
+        feeder: The network.
+        buses: The names of the buses.
+
+    Returns:
+        Their rows of `feeder.nodes`, bus after bus.
+    """
     known = feeder.nodes.groupby("bus").indices
     names = list(dict.fromkeys(str(bus).lower() for bus in buses))
     for name in names:
@@ -173,7 +211,14 @@ def nodes_of(feeder: Feeder, buses: Sequence[str]) -> NDArray:
 
 
 def primary_nodes(feeder: Feeder) -> NDArray:
-    """Return the live medium-voltage nodes."""
+    """Find the live nodes with a base of 1 to 20 kV to ground.
+
+    Args:
+        feeder: The network.
+
+    Returns:
+        Their rows of `feeder.nodes`.
+    """
     low, high = _PRIMARY_BASE_V
     return np.flatnonzero(feeder.live & (feeder.base_v > low) & (feeder.base_v < high))
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from dsse_lib.errors import InputError, check_number, did_you_mean
+from dsse_lib.errors import InputError, check_choice, check_number
 from dsse_lib.readings.table import SETTINGS, sensor_columns
 from dsse_lib.simulation.case import FAULT_COLUMNS
+
+__all__ = ["FAULTS", "NOISES", "corrupt", "random_reports", "with_noise"]
 
 _FACTORS = {
     "zero": 0.0,
@@ -23,13 +25,21 @@ NOISES = ("normal", "uniform", "heavy-tailed")
 
 
 def corrupt(readings: pd.DataFrame, fault: str, where: ArrayLike) -> pd.DataFrame:
-    """Return a copy of a readings table in time order, with a fault in the rows `where` is true.
+    """Put a fault into some readings.
 
-    A stuck sensor repeats its last sound value, or its first. A slip scales the stated sigma too,
-    as it does when sigma is a share of the value, so that sigma gives nothing away. An angle's
-    sigma is no such share, and stays.
+    A stuck sensor repeats its last sound value, or its first. The other faults multiply the value,
+    and the stated sigma with it, so that sigma gives nothing away. The sigma of an angle or a zero
+    stays.
+
+    Args:
+        readings: A readings table in the order of time.
+        fault: One of `FAULTS`.
+        where: A truth value (rows,) that says which readings have the fault.
+
+    Returns:
+        A copy of the table, with the fault.
     """
-    _check("fault", fault, FAULTS)
+    check_choice("The fault", fault, FAULTS)
     chosen = np.asarray(where, bool)
     if chosen.shape != (len(readings),):
         raise InputError(f"`where` is {chosen.shape}. Give a truth value for each of the readings.")
@@ -50,7 +60,7 @@ def fault_shares(faults: float | Mapping[str, float]) -> dict[str, float]:
         check_number("faults", faults, 1, 0.01)
         return dict.fromkeys(FAULTS, faults / len(FAULTS)) if faults else {}
     for fault, share in faults.items():
-        _check("fault", str(fault), FAULTS)
+        check_choice("The fault", str(fault), FAULTS)
         check_number(f"faults[{fault!r}]", share, 1, 0.01)
     check_number("The sum of faults", round(sum(faults.values()), 9), 1, 0.01)
     return {fault: faults[fault] for fault in FAULTS if faults.get(fault)}
@@ -75,7 +85,16 @@ def with_faults(
 
 
 def random_reports(readings: pd.DataFrame, share: float, seed: int = 0) -> NDArray:
-    """Return a mask of the rows in a random `share` of reports: one element's rows at one time."""
+    """Choose reports at random, where a report is one element's readings at one time.
+
+    Args:
+        readings: A readings table.
+        share: The probability of each report, from 0 to 1.
+        seed: Chooses the reports.
+
+    Returns:
+        A truth value (rows,) for each reading.
+    """
     if not 0 <= share <= 1:
         raise InputError(f"share is {share}. Give a fraction from 0 to 1, as 0.01.")
     report = readings.groupby(["time", "element"]).ngroup().to_numpy()
@@ -83,11 +102,18 @@ def random_reports(readings: pd.DataFrame, share: float, seed: int = 0) -> NDArr
 
 
 def with_noise(exact: pd.DataFrame, sigma: ArrayLike, noise: str, seed: int = 0) -> pd.DataFrame:
-    """Return noise-free readings with noise of standard deviation `sigma` (rows,) added.
+    """Add noise of a given shape to exact readings.
 
-    "heavy-tailed" is Student's t with three degrees of freedom.
+    Args:
+        exact: A readings table without noise.
+        sigma: The standard deviation (rows,) of each reading, in its own unit.
+        noise: One of `NOISES`. "heavy-tailed" is Student's t with three degrees of freedom.
+        seed: Chooses the noise.
+
+    Returns:
+        A copy of the table, with the noisy values and their sigma.
     """
-    _check("noise", noise, NOISES)
+    check_choice("noise", noise, NOISES)
     rng, count = np.random.default_rng([seed, 4]), len(exact)
     if noise == "normal":
         draws = rng.standard_normal(count)
@@ -96,11 +122,3 @@ def with_noise(exact: pd.DataFrame, sigma: ArrayLike, noise: str, seed: int = 0)
     else:
         draws = rng.standard_t(3, count) / 3**0.5
     return exact.assign(value=exact["value"] + np.asarray(sigma) * draws, sigma=np.asarray(sigma))
-
-
-def _check(label: str, name: str, known: tuple[str, ...]) -> None:
-    if name not in known:
-        raise InputError(
-            f"There is no {label} {name!r}.{did_you_mean(name, known)} "
-            f"Choose one of {', '.join(known)}."
-        )

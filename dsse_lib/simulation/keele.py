@@ -12,6 +12,8 @@ import pandas as pd
 
 from dsse_lib.errors import InputError
 
+__all__ = ["Site", "Unavailable", "download", "site_in"]
+
 COMMIT = "4d9b6cd929d055c7545053bbfd5a0274148947c8"
 URL = f"https://raw.githubusercontent.com/deakinmt/DSSE_SEND/{COMMIT}/twin_data/"
 HASHES = Path(__file__).with_name("keele_hashes.txt")  # each file below URL, and its SHA-256
@@ -30,12 +32,18 @@ class Unavailable(InputError):
 
 @dataclass(frozen=True)
 class Site:
-    """A model, and a folder for each day with a file for each meter.
+    """A network's model, and a folder for each day with a file for each meter.
 
-    `meters` has a row for each file: the `element` whose power it reads (or ""), its `bus`, the
-    nominal line-to-line `volts`, and the `kw_per_unit` of its powers. The `head` meter's ammeters
-    are on `head_line`. `held` meters are not given to the estimators, and `examples` names a meter
-    with each fault.
+    Attributes:
+        name: "Keele" or "stand-in".
+        master: The OpenDSS master file.
+        days: The folders of the days.
+        meters: A row for each file: the `element` whose power it reads (or ""), its `bus`, the
+            nominal line-to-line `volts`, and the `kw_per_unit` of its powers.
+        head: The meter at the head of the network.
+        head_line: The line on which that meter's ammeters are.
+        held: The meters whose voltages are not given to the estimators.
+        examples: A meter with each kind of fault.
     """
 
     name: str
@@ -78,9 +86,14 @@ _EXAMPLES = {
 
 
 def site_in(folder: str | Path) -> Site:
-    """Return the site in a clone of the authors' repository, or in its folder `twin_data`.
+    """Find Keele's files in a folder.
 
-    The model's folder may also be called `model`.
+    Args:
+        folder: A clone of the authors' repository, or its folder `twin_data`. The model's folder
+            may also be called `model`.
+
+    Returns:
+        The site.
     """
     root = Path(folder).expanduser()
     root = root / "twin_data" if (root / "twin_data").is_dir() else root
@@ -96,7 +109,19 @@ def site_in(folder: str | Path) -> Site:
 
 
 def download(cache: str | Path | None = None, url: str = URL, hashes: Path = HASHES) -> Path:
-    """Fetch the pinned files that `cache` lacks, check every hash, and return that folder."""
+    """Fetch the pinned files that are not yet in the cache, and check every hash.
+
+    Args:
+        cache: The folder to keep them in. By default one in the user's cache.
+        url: The address below which the files are.
+        hashes: A file with the name and the SHA-256 of each.
+
+    Returns:
+        The folder, for `site_in`.
+
+    Raises:
+        Unavailable: If a file cannot be downloaded, or has the wrong hash.
+    """
     import pooch
 
     files = pooch.create(cache or pooch.os_cache("dsse-compendium") / "keele", url)

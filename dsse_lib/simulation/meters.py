@@ -16,26 +16,29 @@ from dsse_lib.readings.locating import Key
 from dsse_lib.readings.sensors import CLASS_1_SIGMA, Sensors
 from dsse_lib.readings.table import VOLTAGES, as_table, key_table
 from dsse_lib.simulation.draws import normals
-from dsse_lib.simulation.scenarios import Scenario
 from dsse_lib.simulation.truth import FeederByStep, phase_nodes
+
+__all__ = [
+    "Schedule",
+    "head_meter",
+    "metered_elements",
+    "polling",
+    "simulate_readings",
+    "smart_meters",
+]
 
 _SMALLEST_SIGMA = 1e-6  # in the reading's unit: a reading of zero is still not exact
 _STEPS_AT_ONCE = 1440
 
 
 @dataclass(frozen=True, eq=False)
-class MeteredDays:
-    """Consecutive days of truth and readings, of which the first `training_steps` are history."""
-
-    feeder: Feeder
-    truth: Scenario
-    readings: pd.DataFrame
-    training_steps: int
-
-
-@dataclass(frozen=True, eq=False)
 class Schedule:
-    """K sensors, and `reports` (T, K): whether each one reports at each step."""
+    """Which of K sensors report at each of T steps. `+` puts two schedules side by side.
+
+    Attributes:
+        keys: The element, phase and quantity of each sensor.
+        reports: Whether each sensor reports at each step, (T, K).
+    """
 
     keys: Sequence[Key]
     reports: NDArray
@@ -51,7 +54,15 @@ def every_step(keys: Sequence[Key], steps: int) -> Schedule:
 
 
 def head_meter(feeder: Feeder, steps: int) -> Schedule:
-    """Return the schedule of a meter of the source's power on each phase, at every step."""
+    """Schedule a meter that reads the source's powers on each phase, at every step.
+
+    Args:
+        feeder: The network.
+        steps: The number of steps.
+
+    Returns:
+        The schedule.
+    """
     phases = [""] if feeder.balanced else feeder.nodes["phase"].iloc[feeder.source.nodes]
     return every_step([("source", p, q) for p in phases for q in ("p_kw", "q_kvar")], steps)
 
@@ -64,10 +75,18 @@ def polling(
     seed: int = 0,
     coverage: float = 1.0,
 ) -> NDArray:
-    """Return (steps, meters): who is polled, as in section VI-A3 of Rangarajan et al.
+    """Say which meters are polled at each step, as in section VI-A3 of Rangarajan et al.
 
-    The meters are shuffled once. Each step takes the next `share` of them, round and round, or
-    always the first if not `rotating`. Only the first `coverage` of the shuffle are ever polled.
+    Args:
+        meters: The number of meters, which are shuffled once.
+        steps: The number of steps.
+        share: The fraction of the meters that are polled at each step.
+        rotating: Whether each step takes the next ones, round and round, or always the first.
+        seed: Chooses the shuffle.
+        coverage: The fraction of the meters that are ever polled.
+
+    Returns:
+        Truth values (steps, meters).
     """
     for label, value in (("share", share), ("coverage", coverage)):
         if not 0 < value <= 1:
@@ -82,16 +101,29 @@ def polling(
 
 
 def metered_elements(feeder: Feeder) -> list[str]:
-    """Return the loads and generators that can have a smart meter, in the feeder's order."""
+    """List the loads and generators that can have a smart meter.
+
+    Args:
+        feeder: The network.
+
+    Returns:
+        The names of those that are supplied, in the feeder's order.
+    """
     return list(feeder.injections["element"][feeder.supplied].unique())
 
 
 def smart_meters(
     feeder: Feeder, polled: NDArray, quantities: Sequence[str] = ("p_kw", "q_kvar", "vm_pu")
 ) -> Schedule:
-    """Return the schedule of meters that give `quantities` on each leg of their element.
+    """Schedule meters that read each phase of their load or generator.
 
-    `polled` is (T, meters), with a column for each of `metered_elements(feeder)`.
+    Args:
+        feeder: The network.
+        polled: Truth values (T, meters), with a column for each of `metered_elements(feeder)`.
+        quantities: What each meter reads, named as in the readings table.
+
+    Returns:
+        The schedule.
     """
     legs = feeder.injections[feeder.supplied]
     meter, _ = pd.factorize(legs["element"])
@@ -126,17 +158,27 @@ def meter_sensors(feeder: Feeder, at: str, quantities: Sequence[str]) -> tuple[l
 
 
 def simulate_readings(
-    truth: Scenario | Estimate,
+    truth: Estimate,
     schedule: Schedule,
     seed: int = 0,
     noise_percent: float = 1.0,
     sigma: NDArray | float | None = None,
 ) -> pd.DataFrame:
-    """Return the readings table of a schedule, with unbiased Gaussian noise.
+    """Read a true state on a schedule, with unbiased Gaussian noise.
 
-    `noise_percent` is the meter's class: three sigma, in percent of the value, or in hundredths
-    of a radian for an angle. `sigma` (K,) sets it in the reading's unit instead, where not NaN.
     The table's sigma is worked out from the noisy value, so that it does not give the truth away.
+
+    Args:
+        truth: The state at T times.
+        schedule: Which of K sensors report at each of those times.
+        seed: Chooses the noise.
+        noise_percent: The meters' class: three sigma, in percent of the value, or in hundredths of
+            a radian for an angle.
+        sigma: The standard deviation (K,) of each sensor in its own unit, or one for all. Where it
+            is NaN, `noise_percent` holds.
+
+    Returns:
+        The readings table.
     """
     if not noise_percent >= 0:
         raise InputError(f"noise_percent is {noise_percent}. Give the meter's class, as 1.0.")
@@ -157,11 +199,11 @@ def read_meters(
     return _noisy_table(truth, schedule, draws, noise_percent, None)
 
 
-def exact_values(truth: Scenario | Estimate, schedule: Schedule) -> NDArray:
+def exact_values(truth: Estimate, schedule: Schedule) -> NDArray:
     """Return the noise-free value of each report, in the order of the steps and then the keys."""
     sensors, steps = Sensors(truth.feeder, schedule.keys), len(truth.times)
     starts = set(range(0, steps, _STEPS_AT_ONCE))
-    feeders = getattr(truth, "feeders", ())
+    feeders = truth.feeders
     if follows := isinstance(feeders, FeederByStep) and _see_settings(sensors, feeders):
         starts |= {*(np.flatnonzero(np.diff(feeders.values, axis=0).any(axis=1)) + 1)}
     values = []
@@ -184,7 +226,7 @@ def _see_settings(sensors: Sensors, feeders: FeederByStep) -> bool:
 
 
 def _noisy_table(
-    truth: Scenario | Estimate,
+    truth: Estimate,
     schedule: Schedule,
     draws: NDArray,
     noise_percent: float,

@@ -30,8 +30,6 @@ from dsse_lib.simulation.scenarios import SCENARIOS, Scenario, make_scenario
 
 _QUANTITIES = ("p_kw", "q_kvar", "vm_pu")
 _START_MINUTE = 10 * 60  # so that the sun is up
-LOADS = ("equal", "mixed", *SCENARIOS)
-MOST_STEPS = MINUTES_PER_DAY - _START_MINUTE  # of training and scoring together
 _RESTLESS_SHARE, _RESTLESS_HOUSES = 0.25, 8
 _REPLAN_STEPS = 30
 _RANGE_MARGIN = 0.25  # of yesterday's range, on either side
@@ -61,18 +59,36 @@ def _two_days(feeder: Feeder, loads: str, seed: int, profile_file: str | Path) -
 
 
 class Trial:
-    """Minutes in which `share` of the meters are read at a time, each for its total P, Q and |v|.
+    """Minutes in which plans for polling, sensors and bits are tried on the tracker.
 
-    `loads` is a scenario of `make_scenario`; or "equal", households with every load of the mean
-    size; or "mixed", households of which a random quarter move like only eight houses.
+    Each meter reads its total P, Q and |v|. The tracker first learns from meters read in turn. Each
+    method of this class then goes on from a copy of it, with the same noise on the same reading.
 
-    The `tracker` first learns for `training_steps` from meters read in turn. Each method then
-    goes on from a copy of it for `steps` more, with the same noise on the same reading, and
-    returns the RMSE of |v| in p.u. `std` (2L,) and `demand_kva` (L,) are the tracker's deviations
-    and estimate of the powers, averaged over the second half of the training.
+    Args:
+        feeder: A bundled name or a file.
+        loads: One of `Trial.LOADS`: a scenario of `make_scenario`; "equal", households with every
+            load of the mean size; or "mixed", households of which a random quarter move like only
+            eight houses.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        share: The fraction of the meters that are read each minute.
+        head: Whether the source's powers are read every minute too.
+        steps: The minutes that are scored.
+        training_steps: The minutes before them. Together they are at most `Trial.MOST_STEPS`.
+        profile_file: Your own load profiles, in place of the bundled house.
+
+    Attributes:
+        meters: The names of the metered loads and generators.
+        per_step: How many of them are read each minute.
+        existing: The sensors that always report.
+        truth: The true state at every minute.
+        tracker: The tracker at the end of its training.
+        std: Its standard deviations (2L,) of the powers, in kW and kvar, over the second half of
+            the training.
+        demand_kva: Its mean estimate (L,) of the powers over that time.
     """
 
-    LOADS, MOST_STEPS = LOADS, MOST_STEPS
+    LOADS = ("equal", "mixed", *SCENARIOS)
+    MOST_STEPS = MINUTES_PER_DAY - _START_MINUTE
 
     def __init__(
         self,
@@ -87,10 +103,10 @@ class Trial:
         profile_file: str | Path = "",
     ) -> None:
         total = training_steps + steps
-        if min(steps, training_steps) < 1 or total > MOST_STEPS:
+        if min(steps, training_steps) < 1 or total > self.MOST_STEPS:
             raise InputError(
                 f"training_steps is {training_steps} and steps is {steps}. Give at least one of "
-                f"each, and at most {MOST_STEPS} together."
+                f"each, and at most {self.MOST_STEPS} together."
             )
         self.feeder = _feeder(feeder, loads == "equal")
         self.meters, self._seed, self._start = metered_elements(self.feeder), seed, training_steps
@@ -112,7 +128,14 @@ class Trial:
         self.demand_kva = learned.demand_kva[settled].mean(axis=0)
 
     def in_turn(self, sensors: Sequence[Key] = ()) -> float:
-        """Go on reading the meters in turn, and these new class 1 `sensors` at every step."""
+        """Go on reading the meters in turn.
+
+        Args:
+            sensors: The element, phase and quantity of new class 1 sensors that always report.
+
+        Returns:
+            The RMSE of the voltage magnitudes, in p.u.
+        """
         readings = self._read(self._start, self._turns[self._start :])
         if len(sensors):
             schedule = every_step(sensors, len(self._turns))
@@ -122,7 +145,14 @@ class Trial:
         return self._error_pu(deepcopy(self.tracker).update(readings).vm_pu)
 
     def planned(self, longest_steps: int | None = None) -> tuple[float, NDArray]:
-        """Poll as many meters by plan. Also return who was polled, (steps, meters)."""
+        """Poll as many meters by plan, and plan again every half hour.
+
+        Args:
+            longest_steps: The longest that a meter may wait, as for `Poller`.
+
+        Returns:
+            The RMSE of the voltage magnitudes in p.u., and who was polled, (steps, meters).
+        """
         tracker, before = deepcopy(self.tracker), self._turns[: self._start][::-1]
         poller = Poller(
             self.feeder,
@@ -141,7 +171,14 @@ class Trial:
         return self._error_pu(np.vstack(vm_pu)), np.vstack(plans)
 
     def shared_bits(self, bits_per_value: int) -> NDArray:
-        """Return the planned bits (2, meters) of P and Q, with this mean."""
+        """Share a budget of bits among the meters.
+
+        Args:
+            bits_per_value: The mean number of bits, over every meter's P and Q.
+
+        Returns:
+            The bits (2, meters) of P and of Q.
+        """
         weights, (low, high) = (
             MeterWeights(self.feeder, self.existing, self.demand_kva),
             self._ranges(),
@@ -150,7 +187,14 @@ class Trial:
         return share_bits(weights.at(change**2), change, high - low, bits_per_value * change.size)
 
     def quantised(self, bits: NDArray | int) -> float:
-        """Go on in turn, but the meters send only P and Q, in `bits` (2, meters) or all alike."""
+        """Go on in turn, with meters that send only P and Q, rounded.
+
+        Args:
+            bits: The bits (2, meters) of P and of Q, or one number for all.
+
+        Returns:
+            The RMSE of the voltage magnitudes, in p.u.
+        """
         readings = self._read(self._start, self._turns[self._start :])
         readings = readings[readings["quantity"] != "vm_pu"].reset_index(drop=True)
         meter = pd.Index(self.meters).get_indexer(readings["element"])

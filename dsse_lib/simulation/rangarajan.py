@@ -1,6 +1,5 @@
 """The set-up of Rangarajan et al., section VI-A: a day on IEEE 123, with polled smart meters."""
 
-from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -17,16 +16,14 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.network.power_flow import power_flow
-from dsse_lib.simulation.meters import (
-    MeteredDays,
-    Schedule,
-    meter_sensors,
-    polling,
-    simulate_readings,
-)
+from dsse_lib.simulation._released import MeteredDays
+from dsse_lib.simulation.case import options_of
+from dsse_lib.simulation.meters import Schedule, meter_sensors, polling, simulate_readings
 from dsse_lib.simulation.profile_file import MINUTES_PER_DAY
 from dsse_lib.simulation.scenarios import Scenario, make_scenario
 from dsse_lib.simulation.truth import PLAUSIBLE_PU
+
+__all__ = ["AS_PUBLISHED", "PAPER_FEEDER", "SetUp", "set_up"]
 
 PAPER_FEEDER = "ieee123_simplified"
 # The method as printed. The paper gives no values for RLS; notebook 04 chooses these. They keep the
@@ -49,25 +46,41 @@ def paper_feeder() -> Feeder:
     return load_feeder(PAPER_FEEDER)
 
 
-@dataclass(frozen=True, eq=False)
 class SetUp(MeteredDays):
-    """A day of the paper's experiment, with its method and the two yardsticks."""
+    """A day of the paper's experiment: a `Case`, with the published method and two baselines.
 
-    start: float  # of RLS: the best for this scenario and set of meters, on tuning days
+    Attributes:
+        feeder: The network. The other fields are those of `Case`.
+    """
 
     def forecast_aided(self, **options: Any) -> Estimate:
-        """Return the estimate of the method as published, but for these options."""
+        """Run the method as published, equations (20) to (29).
+
+        Args:
+            **options: Those of the method "forecast-aided" that are to differ from the paper's.
+
+        Returns:
+            The estimate at every step.
+        """
         options = (
             AS_PUBLISHED | {"training_steps": self.training_steps, "start": self.start} | options
         )
         return estimate(self.feeder, self.readings, "forecast-aided", **options)
 
     def floor_pu(self) -> NDArray:
-        """Return the voltages (T, N) that Lin3DistFlow gives for the true powers."""
+        """Put the true powers through Lin3DistFlow, whose error is the floor of the method's.
+
+        Returns:
+            The complex voltages (T, N).
+        """
         return lin3distflow(self.feeder).voltage_pu(self.truth.demand_kva)
 
     def read_kva(self) -> NDArray:
-        """Return the powers (T, L) consumed, as the meters gave them; NaN where not read."""
+        """Arrange the readings of power by time and injection.
+
+        Returns:
+            The complex powers (T, L), positive when consumed, and NaN where they were not read.
+        """
         legs = self.feeder.injections
         names = ["element"] if self.feeder.balanced else ["element", "phase"]
         index = pd.MultiIndex.from_frame(legs[names])
@@ -79,18 +92,24 @@ class SetUp(MeteredDays):
         return (parts[0] + 1j * parts[1]) * legs["sign"].to_numpy()
 
     def steps_to_read_all(self) -> float:
-        """Return how many steps pass until every power has been read, which may be infinite.
+        """Count the steps until every power has been read.
 
         The paper's training needs at least so many: it has no rule for a load that was not read.
+
+        Returns:
+            The number of steps, which is infinite if some power is never read.
         """
         was_read = np.logical_or.accumulate(~np.isnan(self.read_kva()[:, self.feeder.supplied]))
         complete = was_read.all(axis=1)
         return complete.argmax() + 1.0 if complete.any() else np.inf
 
     def hold_pu(self) -> NDArray:
-        """Return the voltages (T, N) of the AC power flow on each meter's last value.
+        """Put each meter's last value through the AC power flow.
 
         This is the method "allocation" without a head meter, in one batch.
+
+        Returns:
+            The complex voltages (T, N).
         """
         read_kva = np.vstack([self.feeder.nominal_kva, self.read_kva()])
         read_at = np.arange(len(read_kva))[:, None] * ~np.isnan(read_kva)
@@ -98,7 +117,14 @@ class SetUp(MeteredDays):
         return power_flow(self.feeder, held_kva[1:]).voltage_pu
 
     def error_pu(self, voltage_pu: NDArray) -> NDArray:
-        """Return the errors in |v| of voltages (T, N), after the training steps."""
+        """Subtract the true voltage magnitudes from estimated ones.
+
+        Args:
+            voltage_pu: Complex voltages or magnitudes (T, N).
+
+        Returns:
+            The errors (T - training_steps, N), after the training.
+        """
         return (np.abs(voltage_pu) - np.abs(self.truth.voltage_pu))[self.training_steps :]
 
 
@@ -134,14 +160,29 @@ def set_up(
     sampled: str = "buses",
     feeder: Feeder | str | Path = PAPER_FEEDER,
 ) -> SetUp:
-    """Return `steps` minutes from midnight, in which meters give p, q and |v|.
+    """Make the experiment of section VI-A: minutes from midnight, with meters of p, q and |v|.
 
-    In training the meters always take turns, `training_share` of them a step (by default `share`).
-    After it, `share` of them report: in turn if `rotating`, else always the same ones. Both are
-    shares of all the buses, of which only `coverage` have a meter. As in the paper, a bus gives |v|
-    on each phase, loaded or not. `sampled="loads"` has meters on loads and generators alone.
-    On another `feeder` the taps stay as filed, and a day that they take past 1.15 p.u. is refused.
+    Args:
+        scenario: "base", "pv", "low-correlation" or "households".
+        share: The fraction of all the buses that report at each step after the training.
+        rotating: Whether they take turns then. In training they always do.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        steps: The number of minutes, up to a day.
+        training_steps: How many of them are for training.
+        training_share: The fraction that report at each step of the training. By default `share`.
+        noise_percent: The meters' class: three sigma, in percent of the value.
+        coverage: The fraction of the buses that have a meter at all.
+        load_level: The peak load over the nominal one.
+        profile_file: Your own load profiles, in place of the bundled house.
+        sampled: With "buses", as in the paper, a bus gives |v| on each phase, loaded or not. With
+            "loads" only loads and generators have meters.
+        feeder: Another feeder, or its bundled name or file. Its taps stay as filed, and a day that
+            they take past 1.15 p.u. is refused.
+
+    Returns:
+        The case.
     """
+    options = options_of(locals())
     if not 0 <= training_steps < steps <= MINUTES_PER_DAY:
         raise InputError(
             f"training_steps is {training_steps} and steps is {steps}. Give fewer training steps "
@@ -159,4 +200,5 @@ def set_up(
     polled[:training_steps] = polling(meters, training_steps, training_share, True, seed, coverage)
     readings = simulate_readings(truth, Schedule(keys, polled[:, meter]), seed, noise_percent)
     start = 1.0 if rotating else _FIXED_SET_START.get(scenario, 1.0)
-    return SetUp(feeder, truth, readings, training_steps, start)
+    name = f"Rangarajan et al. on {feeder.name}"
+    return SetUp(feeder, truth, readings, training_steps, start, name, seed, options=options)

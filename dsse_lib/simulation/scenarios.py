@@ -6,16 +6,18 @@ low-correlation  the same loads, each shifted by its own random time
 households       each load is its own sum of house-days, as many as its nominal power suggests
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError, check_count, did_you_mean
+from dsse_lib.errors import InputError, check_choice, check_count
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.simulation.draws import drifting, normals
@@ -31,21 +33,47 @@ _LARGEST_SHIFT_MINUTES = 30
 _WANDER_MEMORY_MINUTES = 60
 
 
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """The truth at T `times`: `demand_kva` is (T, L) and positive when consumed."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenario(Estimate):
+    """True powers over time, as an `Estimate` whose voltages are solved on first use.
 
-    feeder: Feeder
-    times: pd.DatetimeIndex
-    demand_kva: NDArray
+    The feeder stays as filed: no control acts.
 
-    @cached_property
-    def voltage_pu(self) -> NDArray:
-        """(T, N) phasors from the AC power flow, solved on first use. No control acts."""
+    Attributes:
+        feeder: The network.
+        times: The T times.
+        demand_kva: The complex powers (T, L), positive when consumed.
+        voltage_pu: The complex voltages (T, N) of the AC power flow. It is not an argument.
+    """
+
+    def _solve(self) -> NDArray:
         days = np.array_split(self.demand_kva, -(-len(self.times) // MINUTES_PER_DAY))
         voltage_pu = np.concatenate([power_flow(self.feeder, day).voltage_pu for day in days])
         warn_if_implausible(self.feeder, self.times, voltage_pu, "In `simulate` they do.")
         return voltage_pu
+
+    # Not an argument, so that `dataclasses.replace` of the powers leaves no stale voltages.
+    voltage_pu: NDArray = field(init=False, default=cast(NDArray, cached_property(_solve)))
+
+    def __post_init__(self) -> None:
+        """Leave the power flow for later: weeks of a large feeder may never be asked for."""
+
+    def what_if(self, more_kw: Mapping[Any, Any]) -> Estimate:
+        """Return the truth with more power at some loads or generators.
+
+        Args:
+            more_kw: The added kW by element, as for `Estimate.what_if`.
+
+        Returns:
+            The state at the same times, solved again.
+        """
+        return self._solved().what_if(more_kw)
+
+    def _part(self, steps: slice) -> Estimate:
+        return self._solved()._part(steps)
+
+    def _solved(self) -> Estimate:
+        return Estimate(self.feeder, self.times, self.voltage_pu, self.demand_kva)
 
 
 def make_scenario(
@@ -61,19 +89,46 @@ def make_scenario(
     profile_file: str | Path = "",
     sun_file: str | Path = "",
 ) -> Scenario:
-    """Return whole days of demand from midnight. Seeds from 1000 up use the tuning days.
+    """Make whole days of demand from midnight, as in section VI-A of Rangarajan et al.
 
-    A step longer than a minute holds the mean of its minutes. `load_level` scales the loads.
-    `pv_share` is the PV capacity behind each load over its nominal power: 0.5 in "pv", else 0.
-    `houses` fixes the number of house-days in each load of "households". The legs of an element
-    move together. PV systems follow the sun; other generators stay at their nominal power.
+    The phases of an element move together. PV systems follow the sun, and other generators stay at
+    their nominal power.
+
+    Args:
+        feeder: The network.
+        name: One of `SCENARIOS`, which `simulate` describes under `loads`.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        days: The number of days.
+        step_minutes: The length of a step, which divides a day. A step holds the mean of its
+            minutes.
+        load_level: A factor on every load.
+        pv_share: The PV capacity behind each load over its nominal power. By default 0.5 in "pv",
+            and otherwise 0.
+        houses: The number of homes in each load of "households". By default as many as its nominal
+            power suggests.
+        profile_file: Your own load profiles, in place of the bundled house.
+        sun_file: Your own PV profiles, in place of the bundled days of sun.
+
+    Returns:
+        The powers at each step.
     """
-    _check(name, seed, days, step_minutes, houses)
+    check_choice("The scenario", name, SCENARIOS)
+    check_count("seed", seed, 0)
+    check_count("days", days, 1)
+    check_count("houses", 1 if houses is None else houses, 1)
+    check_step(step_minutes)
     steps, files = days * MINUTES_PER_DAY // step_minutes, (profile_file, sun_file)
     times, demand_kva = demand_over(
         feeder, name, seed, 0, steps, step_minutes, load_level, pv_share, houses, *files
     )
     return Scenario(feeder, times, demand_kva)
+
+
+def check_step(step_minutes: int) -> None:
+    """Refuse a step that does not divide a day."""
+    check_count("step_minutes", step_minutes, 1)
+    if MINUTES_PER_DAY % step_minutes:
+        raise InputError(f"step_minutes is {step_minutes}. Give a step that divides a day.")
 
 
 def demand_over(
@@ -139,19 +194,6 @@ def wander_factors(
     paths = drifting(draws, step_minutes, _WANDER_MEMORY_MINUTES)[:, owner]
     spread = np.sqrt(np.log1p(wander**2)) * (feeder.injections["sign"].to_numpy() > 0)
     return np.exp(spread * paths - spread**2 / 2)
-
-
-def _check(name: str, seed: int, days: int, step_minutes: int, houses: int | None) -> None:
-    if name not in SCENARIOS:
-        raise InputError(
-            f"There is no scenario {name!r}.{did_you_mean(name, SCENARIOS)} "
-            f"Choose one of {', '.join(SCENARIOS)}."
-        )
-    counts = [("seed", seed, 0), ("days", days, 1), ("step_minutes", step_minutes, 1)]
-    for label, value, least in [*counts, ("houses", 1 if houses is None else houses, 1)]:
-        check_count(label, value, least)
-    if MINUTES_PER_DAY % step_minutes:
-        raise InputError(f"step_minutes is {step_minutes}. Give a step that divides a day.")
 
 
 def _mean_of_houses(

@@ -27,18 +27,24 @@ def compare(
     each_seed: bool = False,
     jobs: int | None = 1,
 ) -> pd.DataFrame:
-    """Run each method on each case, and return a row for each method and name of a case.
+    """Run each method on each case, and score it.
 
-    Cases that differ only in their seed are repeats; a mapping gives groups names of your own.
-    A method is a name of `estimate`, a function `(feeder, readings)`, or either in a pair with a
-    dict of options; a mapping gives their labels. A named method that trains does so on the
-    case's `training_steps`. `jobs` is the number of processes, or None for every core.
+    A method that fails on any seed has no scores, since the mean of the others would flatter it.
 
-    The columns are `method`; the means over the seeds of `rmse_pu` (of the voltage magnitudes),
-    `coverage_95` (NaN without intervals) and `step_ms` (wall time); `case`; the number of `seeds`;
-    the spread `rmse_std_pu`, `rmse_min_pu` and `rmse_max_pu`; and `error`. That says why a method
-    failed, and is otherwise empty. A method that fails on any seed has no scores, since the mean
-    of the others would flatter it. `each_seed` gives a row for each run instead, with its `seed`.
+    Args:
+        cases: One case, several, or a mapping from names of your own to either. Cases that differ
+            only in their seed are repeats.
+        methods: One method, several, or a mapping from labels to methods. A method is a name that
+            `estimate` takes, a function `(feeder, readings)`, or either in a pair with a dict of
+            options. A named method that trains does so on the case's `training_steps`.
+        each_seed: Give a row for each run, with its `seed`, in place of means and spreads.
+        jobs: The number of processes, or None for every core.
+
+    Returns:
+        A row for each `method` and `case`. It has the means over the seeds of `rmse_pu` (of the
+        voltage magnitudes), `coverage_95` (NaN without intervals) and `step_ms` (wall time), the
+        number of `seeds`, and the spread `rmse_std_pu`, `rmse_min_pu` and `rmse_max_pu`. The column
+        `error` says why a method failed, and is otherwise empty.
     """
     named, labelled = _named_cases(cases), _labelled(methods)
     run = partial(_rows_of, labelled)

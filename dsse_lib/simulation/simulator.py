@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,22 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.loading import load_feeder
 from dsse_lib.readings.table import as_table, numbered_sensors
 from dsse_lib.simulation import meters
-from dsse_lib.simulation.case import Case
+from dsse_lib.simulation.case import Case, options_of
 from dsse_lib.simulation.draws import drifting, generator, normals
 from dsse_lib.simulation.faults import fault_shares, with_faults
 from dsse_lib.simulation.scenarios import SCENARIOS, demand_over, wander_factors
-from dsse_lib.simulation.truth import phase_nodes, solve_truth
+from dsse_lib.simulation.truth import solve_truth
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 _QUANTITIES = ("p_kw", "q_kvar", "vm_pu", "vm_v", "va_deg", "i_a")
-_NOT_OPTIONS = ("feeder", "seed", "name")
 _SUPPLY_MEMORY_MINUTES = 240
 _UNBALANCE = 0.25  # of the supply's wander: how far each phase strays from the three together
 
 
 def simulate(
-    feeder: Any,
+    feeder: "Feeder | str | Path | pandapowerNet",
     steps: int = 672,
     minutes: int = 15,
     share: float = 0.2,
@@ -52,26 +54,53 @@ def simulate(
     training_steps: int | None = None,
     name: str = "",
 ) -> Case:
-    """Return `steps` steps of `minutes` each on a feeder, which is whatever `load_feeder` takes.
+    """Make a case on any feeder: loads, their AC power flow, and noisy readings of it.
 
-    Meters: `share` of them report at each step, in turn if `rotating`, else always the same. The
-    fraction `unmetered` never do. They are at the "loads" and generators or at all "buses", and
-    read `quantities` on each phase; `head_meter` reads the source's powers at every step. Three
-    sigma of the noise is `noise_percent` of the value. `faults` is the fraction of the readings
-    that are bad, or a fraction for each of `faults.FAULTS`; `case.faults` lists them.
+    The same seed gives the same case, and changing one option leaves the other random draws as they
+    were. A truth that leaves 0.85 to 1.15 p.u. gives a warning.
 
-    Powers: `loads` is one of `scenarios.SCENARIOS`, made from the bundled house or a
-    `profile_file`. A typical day peaks at `scale` of the filed power. Each load also strays from
-    its profile, independently, by a standard deviation of `wander`. `pv` is the capacity behind
-    each load's meter over its filed power: by default none, but for `loads="pv"`.
+    Args:
+        feeder: Whatever `load_feeder` takes, or a `Feeder`.
+        steps: The number of steps.
+        minutes: The length of a step.
+        share: The fraction of all customers whose meter reports at each step.
+        seed: Chooses the days and every random draw. Seeds from 1000 up use the tuning days.
+        rotating: Whether the meters take turns. Otherwise the same ones always report.
+        unmetered: The fraction of the customers that never report.
+        meters_at: "loads" for a meter on each load and generator, or "buses" for one on each bus,
+            loaded or not.
+        quantities: What a meter reads on each phase: any of "p_kw", "q_kvar", "vm_pu", "vm_v",
+            "va_deg" and "i_a".
+        head_meter: Whether the source's powers are read at every step.
+        noise_percent: The meters' class: three sigma, in percent of the value.
+        faults: The fraction of the readings that are bad, or a fraction for each kind, as `{"zero":
+            0.01}`. The other kinds are "stuck", "reversed", "tenfold", "thousandfold", "tenth" and
+            "thousandth".
+        loads: In "households" each load is its own sum of homes. In "base" all share six smooth
+            profiles, "low-correlation" shifts those in time, and "pv" adds PV to them.
+        profile_file: Your own load profiles, in place of the bundled house.
+        scale: The peak of a typical day, over the filed power.
+        wander: The standard deviation by which each load strays from its profile, as a fraction of
+            it. It is independent between loads, and forgotten in an hour.
+        pv: The PV capacity behind each load's meter, over its filed power. By default none, or 0.5
+            with `loads="pv"`. Filed PV systems always follow the sun, and other generators keep
+            their power.
+        supply_wander: The standard deviation of the source's voltage, as a fraction of it. It is
+            forgotten in four hours, and each phase strays by a further quarter of it.
+        controls: Whether an OpenDSS model's regulators and switched capacitors act. Each step is
+            then the state in which they come to rest. A control stays as filed, with a warning, if
+            it goes by another bus, the highest, lowest or mean phase, the time or the power factor,
+            or switches a bank in steps. Reverse settings, inverter controls and pandapower's
+            controllers are not simulated.
+        report_controls: Whether the taps and capacitor states are among the readings.
+        first_minute: When the first step begins, in minutes after midnight.
+        training_steps: How many of the first steps are not scored. By default a quarter.
+        name: The case's name in a comparison. By default the feeder's.
 
-    Network: the source's voltage strays by a standard deviation of `supply_wander`. Regulators and
-    switched capacitors act if `controls`, and the readings say so only if `report_controls`.
-
-    The first step begins `first_minute` after midnight. `training_steps`, by default a quarter,
-    are not scored. Seeds from 1000 up use days that lower seeds never see: tune on those.
+    Returns:
+        The case. The `settings` of its truth hold each step's source voltages and taps.
     """
-    options = {key: value for key, value in locals().items() if key not in _NOT_OPTIONS}
+    options = options_of(locals())
     for label, count, least in (("steps", steps, 1), ("minutes", minutes, 1), ("seed", seed, 0)):
         check_count(label, count, least)
     check_count("first_minute", first_minute, 0)
@@ -117,8 +146,8 @@ def simulate(
     if report_controls:
         sound = _with_control_reports(sound, truth)
     readings, bad = with_faults(sound, shares, _fault_draws(sound, times, seed) if shares else None)
-    scored = phase_nodes(feeder)
-    return Case(truth, readings, training_steps, scored, 1.0, str(name), seed, bad, options)
+    labels: dict[str, Any] = {"name": str(name), "seed": seed, "options": options}
+    return Case(truth, readings, training_steps, faults=bad, **labels)
 
 
 def _supply(feeder: Feeder, steps: int, minutes: int, wander: float, seed: int) -> NDArray:

@@ -16,10 +16,16 @@ from dsse_lib.simulation.simulator import simulate
 
 
 def random_errors(feeder: Feeder, seed: int, phases: float, impedance: float) -> pd.DataFrame:
-    """Return the corrections that lead from a feeder to a random true one.
+    """Draw the corrections that lead from a feeder as filed to a random true one.
 
-    A share `phases` of its single-phase services hang on another phase. The logarithm of each
-    cable type's factor has the deviation `impedance`.
+    Args:
+        feeder: The network as filed.
+        seed: Chooses the errors.
+        phases: The fraction of its single-phase services that hang on another phase.
+        impedance: The standard deviation of the logarithm of each cable type's factor.
+
+    Returns:
+        A table of corrections, with the columns `kind`, `element` and `value`.
     """
     rng, services = generator(seed, "errors"), list(dict.fromkeys(services_of(feeder).values()))
     rows: list[tuple] = []
@@ -32,9 +38,17 @@ def random_errors(feeder: Feeder, seed: int, phases: float, impedance: float) ->
 
 
 def simulate_with(feeder: Feeder, errors: pd.DataFrame, **options: Any) -> Case:
-    """Return `simulate` of the feeder that these corrections make, which is the case's own.
+    """Simulate a feeder that differs from its file.
 
     No label gives an error away: a meter on one phase does not say which.
+
+    Args:
+        feeder: The network as filed.
+        errors: The table of corrections that makes the true feeder of it.
+        **options: Those of `simulate`.
+
+    Returns:
+        The case, whose own `feeder` is the true one.
     """
     case = simulate(corrected_by(feeder, errors).feeder, **options)
     is_single = case.readings["element"].isin(services_of(feeder))

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dsse_lib as dsse
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import numbered_sensors
-from dsse_lib.simulation import cavraro, rangarajan
+from dsse_lib.simulation import cavraro, de_la_varga, dobbe, meters, rangarajan
 from dsse_lib.simulation.comparison import SET_UP_NAMES, Case, make_case
 from dsse_lib.simulation.scenarios import Scenario, make_scenario
 
@@ -20,6 +21,59 @@ def test_every_step_has_readings_and_no_reading_lies_outside(name):
     case = make_case(name, 12, 8)
     assert (len(case.truth.times), case.training_steps) == (20, 12)
     assert set(case.readings["time"]) == set(case.truth.times)
+
+
+PAPERS = {
+    "rangarajan": lambda: rangarajan.set_up(seed=2, steps=16, training_steps=12),
+    "dobbe": lambda: dobbe.set_up("case33bw", 2, training_weeks=1, step_minutes=720),
+    "cavraro": lambda: cavraro.set_up(1, 2),
+    "de la varga": lambda: de_la_varga.metered_days(2, 2, training_days=1),
+}
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_each_papers_set_up_is_a_case_that_compare_scores(paper):
+    def too_high(feeder, readings):
+        return Estimate(feeder, case.truth.times, case.truth.vm_pu + 0.001)
+
+    case = PAPERS[paper]()
+    assert isinstance(case, Case)
+    assert isinstance(case.truth, Estimate)
+    (row,) = dsse.compare(case, too_high, each_seed=True).itertuples()
+    assert (row.error, row.seed, row.rmse_pu) == ("", 2, pytest.approx(0.001))
+
+
+def test_set_ups_with_other_options_are_not_taken_for_repeats():
+    short = {"steps": 14, "training_steps": 12}
+    cases = [rangarajan.set_up(name, seed=k, **short) for k, name in enumerate(["base", "pv"])]
+    assert list(dsse.compare(cases, "allocation")["seeds"]) == [1, 1]
+
+
+def test_the_released_records_take_their_arguments_in_the_same_order():
+    day, weeks = PAPERS["rangarajan"](), PAPERS["dobbe"]()
+    parts = day.feeder, day.truth, day.readings, 5
+    assert meters.MeteredDays(*parts).training_steps == 5
+    assert replace(rangarajan.SetUp(*parts, 0.8), feeder=weeks.feeder).feeder is weeks.feeder
+    assert rangarajan.SetUp(*parts, 0.8).start == 0.8
+    again = dobbe.SetUp(weeks.truth, weeks.training_steps, weeks.history, weeks.sensors, 1e-4, 2)
+    pd.testing.assert_frame_equal(again.readings, weeks.readings)
+    fewer = replace(weeks, sensors=weeks.sensors[:-1])
+    assert len(fewer.scored) == len(weeks.scored) + 1
+    assert len(fewer.readings) < len(weeks.readings)
+
+
+def test_a_scenario_is_an_estimate_whose_voltages_follow_its_powers():
+    truth = make_scenario(dsse.load_feeder("case33bw"), step_minutes=720)
+    assert "voltage_pu" not in vars(truth)
+    solved = Estimate(truth.feeder, truth.times, demand_kva=truth.demand_kva)
+    for table in ("voltages", "injections", "branches"):
+        pd.testing.assert_frame_equal(getattr(replace(truth), table), getattr(solved, table))
+    pd.testing.assert_frame_equal(replace(truth).violations(), solved.violations())
+    more = {"load.3": 50.0}
+    np.testing.assert_allclose(replace(truth).what_if(more).vm_pu, solved.what_if(more).vm_pu)
+    at_noon = dsse.power_flow(truth.at(truth.times[1]))
+    np.testing.assert_allclose(at_noon.voltage_pu, solved.voltage_pu[1], atol=1e-8)
+    np.testing.assert_allclose(replace(truth, demand_kva=0 * truth.demand_kva).vm_pu, 1, atol=1e-6)
 
 
 def test_rangarajans_case_is_the_papers_set_up():
