@@ -4,7 +4,6 @@ A dataclass takes the fields of its last base first, so these bases come after `
 """
 
 from dataclasses import dataclass, field
-from typing import cast
 
 import pandas as pd
 from numpy.typing import NDArray
@@ -33,4 +32,4 @@ class _FeederFirst:
 class MeteredDays(Case, _FeederFirst):
     """A `Case` that takes its feeder first."""
 
-    scored: NDArray = field(default=cast(NDArray, None), kw_only=True)
+    scored: NDArray = field(default=Case.scored, kw_only=True)

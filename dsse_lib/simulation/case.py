@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import erf
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from dsse_lib.simulation.truth import phase_nodes
 
 FAULT_COLUMNS = (*COLUMNS[:5], "sound_value", "fault")
 _MOVING_PU = 1e-4  # a stiff source has no interval to test
+_EVERY_PHASE: Any = None  # the default of `scored`, which is an array once the case is made
 _LEVEL = erf(1.96 / 2**0.5)  # 95 %, as the usual 1.96 deviations
 
 
@@ -51,7 +52,7 @@ class Case:
     truth: Estimate
     readings: pd.DataFrame
     training_steps: int
-    scored: NDArray = field(default=cast(NDArray, None))
+    scored: NDArray = _EVERY_PHASE
     start: float = 1.0
     name: str = ""
     seed: int = 0

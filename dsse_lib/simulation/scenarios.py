@@ -33,18 +33,24 @@ _LARGEST_SHIFT_MINUTES = 30
 _WANDER_MEMORY_MINUTES = 60
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Scenario(Estimate):
     """True powers over time, as an `Estimate` whose voltages are solved on first use.
 
     The feeder stays as filed: no control acts.
 
-    Attributes:
+    Args:
         feeder: The network.
         times: The T times.
         demand_kva: The complex powers (T, L), positive when consumed.
-        voltage_pu: The complex voltages (T, N) of the AC power flow. It is not an argument.
+        **fields: Any other fields of an `Estimate` but `voltage_pu`.
     """
+
+    def __init__(
+        self, feeder: Feeder, times: pd.DatetimeIndex, demand_kva: NDArray, **fields: Any
+    ) -> None:
+        super().__init__(feeder, times, demand_kva=demand_kva, **fields)
+        del vars(self)["voltage_pu"]
 
     def _solve(self) -> NDArray:
         days = np.array_split(self.demand_kva, -(-len(self.times) // MINUTES_PER_DAY))
