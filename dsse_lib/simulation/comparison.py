@@ -136,10 +136,10 @@ def _simulated(
     head_meter: bool | None,
 ) -> Case:
     """Return a set-up of households, or that of Rangarajan et al. on another feeder."""
-    own, has_head_meter = _HOUSEHOLDS.get(name, (None, False))
+    own, has_head_meter = _HOUSEHOLDS.get(name, ("", False))
     loads, rotating = _RANGARAJAN.get(name, ("households", True))
     first = _HOUSEHOLDS_FROM if own else history
-    network: Feeder = load_feeder(own if feeder is None else feeder)
+    network = load_feeder(own if feeder is None else feeder)
     options: dict[str, Any] = {
         "meters_at": "loads" if own else "buses",
         "head_meter": has_head_meter if head_meter is None else head_meter,
