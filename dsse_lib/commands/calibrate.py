@@ -14,7 +14,9 @@ def calibrate(
     feeder: FeederFile,
     readings: Annotated[
         list[Path],
-        typer.Argument(metavar="READINGS...", help="Some days of meter files, or better weeks."),
+        typer.Argument(
+            metavar="READINGS", help="Meter files that cover some days, or better some weeks."
+        ),
     ],
     out: Out,
     step: Annotated[
@@ -31,9 +33,21 @@ def calibrate(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Find wrong phases, impedances, taps, switches and meters; write corrections and a report."""
-    from dsse_lib.jobs.calibration import run_calibration
+    """Find errors in a feeder's model and in its meters.
 
-    run_calibration(
-        feeder, readings, out, reading, step=step, three_phase=three_phase, checks=not no_checks
+    Looks for wrong phases, impedances, taps, switches and meters, and writes corrections.csv and
+    report.html into --out.
+    """
+    from dsse_lib.jobs.calibration import run_calibration
+    from dsse_lib.jobs.job import Job
+
+    job = Job(
+        feeder,
+        tuple(readings),
+        out,
+        checks=not no_checks,
+        reading=reading,
+        step=step,
+        three_phase=three_phase,
     )
+    run_calibration(job)

@@ -23,10 +23,11 @@ _KINDS = {
 FeederFile = Annotated[
     str,
     typer.Argument(
-        metavar="FEEDER", help="An OpenDSS master file, pandapower JSON or a bundled name."
+        metavar="FEEDER",
+        help="An OpenDSS master file, a pandapower JSON file, or a bundled name like ieee13.",
     ),
 ]
-Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Folder for the results.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 Method = Annotated[
     str,
     typer.Option(
@@ -36,19 +37,25 @@ Method = Annotated[
         "learned, allocation, wls, wlav or ekf; or your own, as package.module:function.",
     ),
 ]
-Format = Annotated[str, typer.Option("--format", metavar="csv|parquet", help="Of the tables.")]
-Outputs = Annotated[str, typer.Option("--outputs", metavar="NAME,...", help="What to write.")]
+Format = Annotated[
+    str, typer.Option("--format", metavar="csv|parquet", help="The format of the tables.")
+]
+Outputs = Annotated[
+    str, typer.Option("--outputs", metavar="NAME,...", help="Which results to write.")
+]
 Limits = Annotated[
     tuple[float, float],
     typer.Option(
         "--limits",
         metavar="LOW HIGH",
-        help="Voltage limits in p.u., for the report and the forecast.",
+        help="The voltage limits in p.u., for the report and the forecast.",
     ),
 ]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="An option of the method; may be repeated."),
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Set an option of the method. May be repeated."
+    ),
 ]
 Step = Annotated[
     str | None,
@@ -69,11 +76,13 @@ ThreePhase = Annotated[
 ]
 Ahead = Annotated[
     str | None,
-    typer.Option("--ahead", metavar="4h", help="Also write a forecast that looks so far ahead."),
+    typer.Option("--ahead", metavar="4h", help="Also write a forecast this far ahead."),
 ]
 NoChecks = Annotated[
     bool,
-    typer.Option("--no-checks", help="Only warn where readings look wrong in scale or sign."),
+    typer.Option(
+        "--no-checks", help="Warn, and do not stop, if readings look wrong in unit or sign."
+    ),
 ]
 
 
@@ -166,7 +175,7 @@ def estimate(
         typer.Option(
             "--state",
             metavar="FILE",
-            help="Go on from this file if it exists, and leave the tracker's new state in it.",
+            help="Continue from this file if it exists, and save the tracker's new state in it.",
         ),
     ] = None,
     corrections: Annotated[
@@ -180,8 +189,12 @@ def estimate(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Estimate a feeder's voltages and flows from meter files; write tables and a report."""
-    from dsse_lib.jobs.job import Job, run_job
+    """Estimate a feeder's voltages and flows from meter files.
+
+    Writes tables and report.html into --out. Run `dsse example` for files to try it on.
+    """
+    from dsse_lib.jobs.estimation import run_job
+    from dsse_lib.jobs.job import Job
 
     fields = job_fields(method, format, outputs, limits, settings, no_checks)
     fields |= {"reading": reading, "step": step, "three_phase": three_phase}

@@ -19,8 +19,9 @@ from typing import Any
 import pandas as pd
 
 from dsse_lib.errors import InputError
+from dsse_lib.jobs.estimation import run_job
 from dsse_lib.jobs.fleet_list import TABLE_NAME
-from dsse_lib.jobs.job import Job, run_job
+from dsse_lib.jobs.job import Job
 from dsse_lib.network.feeder import name_some
 from dsse_lib.parallel import ONE_THREAD, SCHEDULER_VARIABLE, local_jobs, sweep_lazily
 from dsse_lib.readings.safe_csv import to_safe_csv
@@ -31,7 +32,7 @@ from dsse_lib.writing.staging import staged
 
 _ROW = "\ndsse row: "  # sets a process's answer apart from what libraries print
 _POLL_S = 0.1
-_COLUMNS = ["name", "status", *(field.name for field in fields(Outcome)), "message"]
+_COLUMNS = ["name", "status", *(f.name for f in fields(Outcome) if f.name != "doubts"), "message"]
 _LOG = logging.getLogger(__name__)
 
 

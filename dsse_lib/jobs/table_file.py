@@ -2,8 +2,8 @@
 
 import re
 from pathlib import Path
-from types import TracebackType
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
@@ -12,6 +12,8 @@ from dsse_lib.readings.safe_csv import escape
 
 _TEXT_COLUMNS = ("bus", "element", "phase", "quantity", "reason", "verdict", "side")
 _COUNT_COLUMNS = ("readings", "flagged")
+_OFTEN_EQUAL = {"vm_ln_pu": "vm_pu", "vm_ln_std_pu": "vm_std_pu"}  # where there is no neutral
+_BATCH_ROWS = 32_768
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 
 
@@ -30,17 +32,21 @@ class TableFile:
     def __enter__(self) -> "TableFile":
         return self
 
-    def __exit__(self, *_error: type[BaseException] | BaseException | TracebackType | None) -> None:
+    def __exit__(self, *_error: object) -> None:
         with self._file:
             if self._parquet:
                 self._parquet.close()
 
-    def append(self, table: pd.DataFrame) -> None:
-        """Add rows. Each call gives the same columns, and `time` has a datetime type."""
+    def append(self, table: pd.DataFrame, n_times: int = 1) -> None:
+        """Add rows. Each call gives the same columns, and `time` has a datetime type.
+
+        If the same names repeat at each of `n_times` times, they are only converted once.
+        """
+        arrays = {name: self._array(table[name], n_times) for name in table}
         if self._is_csv:
-            self._append_csv(table)
+            self._append_csv(arrays)
             return
-        arrow = pa.table({name: _typed(table[name]) for name in table})
+        arrow = pa.table(arrays)
         if self._parquet is None:
             repeating = [name for name in table if name in ("time", *_TEXT_COLUMNS)]
             self._parquet = parquet.ParquetWriter(
@@ -49,27 +55,41 @@ class TableFile:
         if len(table):
             self._parquet.write_table(arrow)
 
-    def _append_csv(self, table: pd.DataFrame) -> None:
+    def _array(self, column: pd.Series, n_times: int) -> pa.Array:
+        """Return a column as Arrow's. For CSV, text and times are dictionaries of their texts."""
+        if column.name in _COUNT_COLUMNS:
+            return pa.array(column.to_numpy(int))
+        if column.name in _TEXT_COLUMNS:
+            once = column.iloc[: len(column) // n_times]
+            codes, distinct = pd.factorize(once, use_na_sentinel=False)
+            texts = [escape(str(text)) if self._is_csv else text for text in distinct]
+            codes = np.tile(codes, n_times)
+        elif column.name != "time":
+            return pa.array(column.to_numpy(float), from_pandas=True)
+        elif self._is_csv:
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            texts = [time.isoformat() for time in distinct]
+        else:
+            return pa.array(column.dt.as_unit("ns"))
+        array = pa.DictionaryArray.from_arrays(codes, pa.array(texts, pa.string()))
+        return array if self._is_csv else array.dictionary_decode()
+
+    def _append_csv(self, arrays: dict[str, pa.Array]) -> None:
         if not self._file.tell():
-            self._file.write(f"{','.join(table)}\n".encode())
-        columns, quoting = {}, "none"  # Arrow quotes all text or none
-        for name in table:
-            if name == "time" or name in _TEXT_COLUMNS:
-                codes, distinct = pd.factorize(table[name], use_na_sentinel=False)
-                texts = [x.isoformat() if name == "time" else escape(str(x)) for x in distinct]
-                quoting = "needed" if any(map(_NEEDS_QUOTES.search, texts)) else quoting
-                columns[name] = pa.array(texts, pa.string()).take(codes)
-            else:
-                columns[name] = _typed(table[name])
+            self._file.write(f"{','.join(arrays)}\n".encode())
+        coded = [name for name, array in arrays.items() if pa.types.is_dictionary(array.type)]
+        texts = (text for name in coded for text in arrays[name].dictionary.to_pylist())
+        quoting = "needed" if any(map(_NEEDS_QUOTES.search, texts)) else "none"  # all text, or none
         options = csv.WriteOptions(include_header=False, quoting_style=quoting)
-        csv.write_csv(pa.table(columns), self._file, options)
-
-
-def _typed(column: pd.Series) -> pa.Array:
-    if column.name == "time":
-        return pa.array(column.dt.as_unit("ns"))
-    if column.name in _TEXT_COLUMNS:
-        return pa.array(column.to_numpy(object), pa.string())
-    if column.name in _COUNT_COLUMNS:
-        return pa.array(column.to_numpy(int))
-    return pa.array(column.to_numpy(float), from_pandas=True)
+        # Finding a number's digits takes most of the time, so equal columns share theirs.
+        twins = {
+            name: first
+            for name, first in _OFTEN_EQUAL.items()
+            if quoting == "none" and name in arrays and arrays[name].equals(arrays[first])
+        }
+        for batch in pa.table(arrays).to_batches(_BATCH_ROWS):
+            columns = dict(zip(arrays, batch.columns, strict=True))
+            for name in (*coded, *twins.values()):
+                columns[name] = columns[name].cast(pa.string())
+            columns |= {name: columns[first] for name, first in twins.items()}
+            csv.write_csv(pa.table(columns), self._file, options)

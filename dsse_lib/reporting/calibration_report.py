@@ -1,6 +1,5 @@
 """The page of `dsse calibrate`: the findings on a map, the evidence for each, and the fit."""
 
-from base64 import b64encode
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +9,13 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from nbformat import v4
 
 from dsse_lib.calibration.calibrate import Calibration
 from dsse_lib.calibration.corrections import LINE_CODE
-from dsse_lib.readings.table import place_name
 from dsse_lib.reporting.feeder_map import draw_feeder, nodes_of
 from dsse_lib.reporting.report.blocks import Blocks
-from dsse_lib.reporting.report.page import as_page
+from dsse_lib.reporting.report.findings import counted, sensor_name
+from dsse_lib.reporting.report.html_page import HtmlPage
 from dsse_lib.reporting.style import color, plain, use_style
 
 _TITLES = {
@@ -44,29 +42,24 @@ not accept, add what you know, and give the file to `dsse estimate --corrections
 
 def render_calibration(calibration: Calibration, cautions: Sequence[str], zone: str | None) -> str:
     """Return the report as one page that needs no network. Times are shown in `zone`."""
-    cells: list[Any] = []
-
-    def keep(bundle: dict, raw: bool, metadata: dict | None = None) -> None:
-        data = {k: b64encode(v).decode() if isinstance(v, bytes) else v for k, v in bundle.items()}
-        output = v4.new_output("display_data", data, metadata=metadata or {})
-        cells.append(v4.new_code_cell(outputs=[output]))
-
-    page, table = Blocks(show=keep), calibration.corrections
+    page, table = HtmlPage(), calibration.corrections
+    blocks = Blocks(show=page.display)
     with plt.rc_context():
         use_style()
-        cells.append(v4.new_markdown_cell("## Summary"))
-        page.show("summary", repr(calibration))
-        page.cautions([*calibration.notes, *cautions])
-        page.show("findings_on_the_map", findings_map(calibration) if len(table) else None)
-        cells.append(v4.new_markdown_cell(_FIT))
-        page.show("fit", _fit_table(calibration, zone))
-        page.show("misses", misses_plot(calibration))
-        cells += [v4.new_markdown_cell(_FINDINGS)] * bool(len(table))
+        page.markdown("## Summary")
+        blocks.show("summary", repr(calibration))
+        blocks.cautions([*calibration.notes, *cautions])
+        blocks.show("findings_on_the_map", findings_map(calibration) if len(table) else None)
+        page.markdown(_FIT)
+        blocks.show("fit", _fit_table(calibration, zone))
+        blocks.show("misses", _misses_plot(calibration))
+        if len(table):
+            page.markdown(_FINDINGS)
         for kind, own in table.groupby("kind", sort=False):
-            cells.append(v4.new_markdown_cell(f"### {_TITLES[kind]}"))
-            page.listing(kind, _listed(own), f"{len(own)} row{'s' * (len(own) > 1)}")
-            page.show(f"evidence_of_{kind}", evidence_plot(calibration, kind, zone))
-    return as_page(cells, calibration.feeder.name, "Calibration")
+            page.markdown(f"### {_TITLES[kind]}")
+            blocks.listing(kind, _listed(own), counted(len(own), "row"))
+            blocks.show(f"evidence_of_{kind}", _evidence_plot(calibration, kind, zone))
+    return page.render(calibration.feeder.name, "Calibration")
 
 
 def _in_zone(times: Any, zone: str | None) -> Any:
@@ -121,7 +114,7 @@ def findings_map(calibration: Calibration) -> Figure:
     return figure
 
 
-def misses_plot(calibration: Calibration) -> Figure | None:
+def _misses_plot(calibration: Calibration) -> Figure | None:
     """Draw each voltmeter's miss on the held-out readings, as filed and corrected."""
     rms = 100 * (calibration.misses**2).mean() ** 0.5
     rms = rms[rms.index.get_level_values("quantity").str.startswith("vm")].dropna()
@@ -137,7 +130,7 @@ def misses_plot(calibration: Calibration) -> Figure | None:
     return figure
 
 
-def evidence_plot(calibration: Calibration, kind: str, zone: str | None = None) -> Figure:
+def _evidence_plot(calibration: Calibration, kind: str, zone: str | None) -> Figure:
     """Draw the held-out misses of the meters that show the findings of one kind best."""
     table, misses = calibration.corrections, 100 * calibration.misses
     panels: dict[tuple, str] = {}
@@ -155,7 +148,7 @@ def evidence_plot(calibration: Calibration, kind: str, zone: str | None = None) 
             ax.plot(
                 times[is_read], misses[name][key][is_read], lw=0.8, color=color(shade), label=name
             )
-        meter = f"{place_name(*key[:2], *key[3:])}, {key[2]}"
+        meter = sensor_name(*key)
         seen_at = meter if key[0] == panels[key] else f"{panels[key]}\nseen at {meter}"
         ax.set_title(plain(seen_at), fontsize=9)
         ax.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=2, maxticks=5))

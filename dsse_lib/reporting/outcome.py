@@ -1,12 +1,12 @@
 """The few figures of a run that close `dsse estimate` and make a row of a fleet's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.meter_health import MeterTally
-from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import name_some
 
 _NEUTRAL_PU = 0.3  # a node below this is dead, or a neutral that was given a phase's number
@@ -30,15 +30,12 @@ class Outcome:
     lowest_bus: str = ""
     highest_pu: float = -np.inf
     highest_bus: str = ""
-
-    def __post_init__(self) -> None:
-        self._meters = MeterTally(UNFIT)
+    doubts: list[str] = field(default_factory=list)  # see `meter_doubts`
 
     def add(self, chunk: Estimate) -> None:
         """Take in the next chunk."""
         self.times += len(chunk.times)
         self.flagged += len(chunk.flagged)
-        self._meters.add(chunk.predictions, chunk.sensor_errors)
         vm_pu, buses = phase_voltages_pu(chunk), chunk.feeder.nodes["bus"].to_numpy()
         low = np.fmin.reduce(vm_pu, initial=np.inf)
         high = np.fmax.reduce(vm_pu, initial=-np.inf)
@@ -47,13 +44,6 @@ class Outcome:
         if high.max() > self.highest_pu:
             self.highest_pu, self.highest_bus = float(high.max()), str(buses[high.argmax()])
 
-    @property
-    def doubts(self) -> list[str]:
-        """What the counts hide: a voltmeter that is always off has no flags."""
-        faulty = self._meters.findings().query("is_sure == True")["element"]
-        lasting = f"A lasting error is likely at {name_some(faulty, 5)}." * (len(faulty) > 0)
-        return [text for text in (lasting, self._meters.level().doubt()) if text]
-
     def __str__(self) -> str:
         figures = (
             f"Voltages run from {self.lowest_pu:.3f} p.u. (bus {self.lowest_bus}) to "
@@ -61,3 +51,10 @@ class Outcome:
             f"{self.flagged:,} of {self.readings:,} readings were flagged."
         )
         return " ".join([figures, *self.doubts])
+
+
+def meter_doubts(meters: MeterTally) -> list[str]:
+    """Return what the count of flags hides: a voltmeter that is always off has none."""
+    faulty = meters.findings().query("is_sure == True")["element"]
+    lasting = f"A lasting error is likely at {name_some(faulty, 5)}." if len(faulty) else ""
+    return [text for text in (lasting, meters.level().doubt()) if text]

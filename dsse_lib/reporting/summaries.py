@@ -12,15 +12,10 @@ import pandas as pd
 from dsse_lib.estimators.result import Estimate, chunk_steps
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.neutrals import neutrals_of
+from dsse_lib.reporting.report.rounding import counted, one_line
 
-_MOST_LISTED, _LONGEST_NAME, _LONGEST_NOTE = 4, 60, 240
+_MOST_LISTED, _LONGEST_NOTE = 4, 240
 _LEFT = ' style="text-align: left; vertical-align: top"'
-
-
-def one_line(text: object, longest: int = _LONGEST_NAME) -> str:
-    """Return a user's text with no control character, and without its middle if it is long."""
-    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    return line if len(line) <= longest else f"{line[: longest - 16]}…{line[-15:]}"
 
 
 def clock(time: pd.Timestamp) -> str:
@@ -39,14 +34,14 @@ def feeder_html(feeder: Feeder) -> str:
     rows = {
         "buses": size,
         "bases": f"{_listed([*levels])} (line to line)",
-        "branches": _listed([_count(n, kind) for kind, n in kinds.most_common()], 6)
+        "branches": _listed([counted(n, kind) for kind, n in kinds.most_common()], 6)
         + (f"; {opened:,} open" if opened else ""),
     }
     for label, sign in (("loads", 1), ("generation", -1)):
         if (own := (legs["sign"] == sign).to_numpy()).any():
             total = sign * kva[own].sum()
             count, p, q = legs["element"][own].nunique(), _power(total.real), _power(total.imag)
-            rows[label] = f"{_count(count, 'element')}: {p} kW, {q} kvar"
+            rows[label] = f"{counted(count, 'element')}: {p} kW, {q} kvar"
     notes = [one_line(note, _LONGEST_NOTE) for note in feeder.notes]
     rows["notes"] = _listed(notes, between="\n")
     return _table(f"Feeder {one_line(feeder.name)}", rows)
@@ -86,12 +81,8 @@ def _voltage_rows(estimate: Estimate) -> dict[str, str]:
                 extremes[label] = scores[step, k], f"{text}, {clock(part.times[step])}"
     rows = {label: text for label, (_, text) in extremes.items()}
     if dead_steps:
-        rows["no supply"] = f"{_count(was_dead.sum(), 'node')}, at {_count(dead_steps, 'time')}"
+        rows["no supply"] = f"{counted(was_dead.sum(), 'node')}, at {counted(dead_steps, 'time')}"
     return rows
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith(('s', 'ch')) else 's'}"
 
 
 def _power(value: float) -> str:

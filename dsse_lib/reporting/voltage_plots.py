@@ -22,8 +22,9 @@ from dsse_lib.network.feeder import GROUND, PHASES, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.reporting.feeder_map import draw_feeder
+from dsse_lib.reporting.report.rounding import one_line
 from dsse_lib.reporting.style import color, plain
-from dsse_lib.reporting.summaries import clock, one_line
+from dsse_lib.reporting.summaries import clock
 
 _KINDS = ("map", "profile")
 _Z95, _FEW_TIMES, _MOST_RINGS = 1.96, 30, 60

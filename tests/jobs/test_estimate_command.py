@@ -1,12 +1,15 @@
 """`dsse estimate`: its tables, its refusals, and what it leaves behind when it is stopped."""
 
 import errno
+import gc
 import logging
+import pickle
 import re
 import shutil
 import subprocess
 import sys
 import tracemalloc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -15,14 +18,15 @@ import pytest
 
 import dsse_lib
 from dsse_lib.estimators import allocation
+from dsse_lib.estimators.registry import estimate_in_chunks
 from dsse_lib.estimators.tracker import streaming
-from dsse_lib.jobs import job, progress
+from dsse_lib.jobs import estimation, job, progress, table_file
 from dsse_lib.jobs.table_file import TableFile
 from dsse_lib.readings.safe_csv import unescape
 from dsse_lib.reporting.report import page
 from dsse_lib.writing.ownership import is_ours
 from dsse_lib.writing.staging import staged
-from tests.reporting.small_feeder import contents, dsse, write_street
+from tests.reporting.small_feeder import contents, dsse, street_readings, write_street
 
 TABLES = ("--method", "allocation", "--outputs", "voltages,injections,branches,flagged")
 
@@ -97,7 +101,7 @@ def test_a_meter_map_is_never_replaced_by_the_table_of_its_name(
     assert "not a result of dsse" in capsys.readouterr().err
     monkeypatch.setattr(page, "render_report", lambda summary: "")
     with pytest.warns(UserWarning, match="the table `meters` is not written"):
-        job.run_job(job.Job(str(street[0]), (street[1],), earlier))
+        estimation.run_job(job.Job(str(street[0]), (street[1],), earlier))
     assert (earlier / "meters.csv").read_text() == "meter,element\n1,load.one\n"
     assert (earlier / "settings.csv").exists()
 
@@ -111,7 +115,7 @@ def test_skewed_clocks_get_a_note_whose_remedy_works(street, tmp_path):
         str(street[0]), (tmp_path / "skewed.csv",), tmp_path / "a", outputs=("voltages",)
     )
     with pytest.warns(UserWarning, match="clocks differ") as caught:
-        assert job.run_job(skewed).times > len(times)
+        assert estimation.run_job(skewed).times > len(times)
     (step,) = re.findall(r"--step (\w+)", " ".join(str(each.message) for each in caught))
     options = ("--out", tmp_path / "b", "--step", step, "--outputs", "voltages")
     assert dsse("estimate", street[0], *skewed.readings, *options) == 0
@@ -203,7 +207,7 @@ def test_a_fault_halfway_leaves_earlier_results(street, earlier, monkeypatch, fa
         raise fault
 
     before = contents(earlier)
-    monkeypatch.setattr(job, "estimate_in_chunks", one_chunk_then_fault)
+    monkeypatch.setattr(estimation, "estimate_in_chunks", one_chunk_then_fault)
     if status:
         assert dsse("estimate", *street, "--out", earlier, *TABLES) == status
     else:
@@ -249,14 +253,61 @@ def test_memory_does_not_hold_the_results(tmp_path, monkeypatch):
         times.merge(table, "cross").to_csv(tmp_path / "readings.csv", index=False)
         files, out = (tmp_path / "readings.csv",), tmp_path / "out"
         tracemalloc.start()
-        job.run_job(job.Job("ieee123", files, out, format="parquet", outputs=("voltages",)))
+        estimation.run_job(job.Job("ieee123", files, out, format="parquet", outputs=("voltages",)))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
 
-    monkeypatch.setattr(job, "estimate_in_chunks", same_state)
+    monkeypatch.setattr(estimation, "estimate_in_chunks", same_state)
     added_voltages_bytes = 4000 * state.voltage_pu.nbytes
     assert peak_bytes(5000) - peak_bytes(1000) < 0.2 * added_voltages_bytes
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_keeps_neither_its_readings_nor_its_chunks(street, tmp_path, monkeypatch):
+    """The report's summary grows only by its list of times, once its bins are all in use."""
+    made, alive, sizes = [], [], []
+
+    def watched(feeder, readings, method):
+        made.append(weakref.ref(readings))
+        for chunk in estimate_in_chunks(feeder, readings, method):
+            made.append(weakref.ref(chunk))
+            readings = None
+            yield chunk
+
+    def measure(summary):
+        gc.collect()
+        alive.append(sum(each() is not None for each in made))
+        sizes.append(len(pickle.dumps(summary)))
+        return ""
+
+    monkeypatch.setattr(estimation, "estimate_in_chunks", watched)
+    monkeypatch.setattr(page, "render_report", measure)
+    monkeypatch.setattr(streaming, "chunk_steps", lambda feeder: 5)
+    monkeypatch.setattr("dsse_lib.reporting.report.states._MOST_BINS", 10)
+    monkeypatch.setattr("dsse_lib.reporting.report.readings._MOST_POINTS", 10)
+    for steps in (50, 250):
+        street_readings(steps).to_csv(street[1], index=False)
+        estimation.run_job(job.Job(str(street[0]), (street[1],), tmp_path / str(steps)))
+    assert len(made) == 2 + 300 // 5 and alive == [0, 0]
+    assert sizes[1] - sizes[0] < 200 * 6 * 8  # a few numbers for each time
+
+
+@pytest.mark.parametrize("bus", ["plain", 'needs "quotes"'])
+@pytest.mark.parametrize("to_neutral", [[1 / 3, np.nan] * 3, [0.1, 0.2] * 3])
+def test_shared_names_and_digits_change_no_byte(tmp_path, monkeypatch, bus, to_neutral):
+    times = pd.date_range("2024-05-06", periods=3, freq="h").repeat(2)
+    table = pd.DataFrame({"time": times, "bus": [bus, "b"] * 3, "vm_pu": [1 / 3, np.nan] * 3})
+    table["vm_ln_pu"] = to_neutral
+    with monkeypatch.context() as patch, TableFile(tmp_path / "slow.csv") as file:
+        patch.setattr(table_file, "_OFTEN_EQUAL", {})
+        file.append(table)
+    monkeypatch.setattr(table_file, "_BATCH_ROWS", 4)
+    with TableFile(tmp_path / "fast.csv") as file:
+        file.append(table, n_times=3)
+    assert (tmp_path / "fast.csv").read_bytes() == (tmp_path / "slow.csv").read_bytes()
+    read = pd.read_csv(tmp_path / "fast.csv", parse_dates=["time"])
+    pd.testing.assert_frame_equal(read, table)
 
 
 def test_progress_is_silent_at_first_and_then_ever_rarer(monkeypatch, caplog):

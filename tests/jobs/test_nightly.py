@@ -12,7 +12,7 @@ import pytest
 import dsse_lib
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.tracker import storage, timeline
-from dsse_lib.jobs import job
+from dsse_lib.jobs import estimation, job
 from dsse_lib.reporting.report import page
 from dsse_lib.writing import one_file, staging
 from dsse_lib.writing.ownership import is_ours
@@ -190,7 +190,7 @@ def test_a_run_that_is_stopped_between_results_and_state_can_be_made_again(here,
 
 
 def test_a_second_run_waits_for_the_first_and_goes_on_from_it(here, monkeypatch, caplog):
-    inside, waiting, load = threading.Event(), threading.Event(), job._load
+    inside, waiting, load = threading.Event(), threading.Event(), job.Job.read_readings
 
     def load_once_the_other_waits(*arguments):
         inside.set()
@@ -200,11 +200,13 @@ def test_a_second_run_waits_for_the_first_and_goes_on_from_it(here, monkeypatch,
     def run(name, last):
         between(0, last).to_csv(f"{name}.csv", index=False)
         files = (here / f"{name}.csv",)
-        job.run_job(job.Job("street.dss", files, here / name, outputs=TABLES[:1], state=here / "s"))
+        estimation.run_job(
+            job.Job("street.dss", files, here / name, outputs=TABLES[:1], state=here / "s")
+        )
 
     feeder = dsse_lib.load_feeder("street.dss")  # other tests import OpenDSS before dsse can
     monkeypatch.setattr(job, "load_feeder", lambda *_: feeder)
-    monkeypatch.setattr(job, "_load", load_once_the_other_waits)
+    monkeypatch.setattr(job.Job, "read_readings", load_once_the_other_waits)
     monkeypatch.setattr(one_file._LOG, "filters", [lambda _: waiting.set()])
     with caplog.at_level(logging.INFO, "dsse_lib"), ThreadPoolExecutor(2) as pool:
         first = pool.submit(run, "first", 5)

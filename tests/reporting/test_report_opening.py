@@ -18,7 +18,7 @@ from dsse_lib.readings.checks import check_readings
 from dsse_lib.readings.reader import read_with_account
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import as_table
-from dsse_lib.reporting.outcome import Outcome
+from dsse_lib.reporting.outcome import Outcome, meter_doubts
 from dsse_lib.reporting.report import actions, blocks, findings, plots, prose, rounding
 from dsse_lib.reporting.report.summary import RunSummary
 
@@ -134,7 +134,7 @@ def test_a_node_out_of_limits_with_no_customer_is_still_something_to_act_on(stre
 
 
 def test_long_lists_are_cut_and_folded(street, monkeypatch, shown):
-    monkeypatch.setattr(actions, "_MOST_ROWS", 2)
+    monkeypatch.setattr("dsse_lib.reporting.report.opening.lists.MOST_ROWS", 2)
     monkeypatch.setattr(blocks, "_UNFOLDED_ROWS", 1)
     run = summarized(street, street_readings(48), posed(street, dict.fromkeys(range(9), 0.9), 0.01))
     blocks.Blocks().listing("customers", actions.customers(run), "Customers")
@@ -258,9 +258,8 @@ def test_a_lone_voltmeter_is_said_to_carry_the_level(street, voltmeters):
     first = actions.points(run)[0]
     assert first[:2] == ("Voltage level", "alarm") and "cannot tell a high supply" in first.text
     assert actions.visits(run)["at"].tolist() == [lone]
-    outcome.add(result)
+    outcome.doubts = meter_doubts(run.meters)
     assert f"rests on one meter, {lone}" in str(outcome)
-    assert any(f"rests on one meter, {lone}" in text for text in outcome.doubts)
 
 
 def test_two_voltmeters_that_disagree_are_both_visited(street):

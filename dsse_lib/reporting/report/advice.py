@@ -25,13 +25,15 @@ def next_sensors(run: RunSummary, count: int) -> pd.DataFrame | str:
     """
     states, sensors = run.states, run.predictions.sensors
     std = _assumed_std(run) if states.power_std is None else states.power_std
+    # A method may give no powers, and the placement needs a state to linearise at.
+    mean_kva = states.mean_demand_kva
     try:
         picks = place_sensors(
             states.last_feeder,
             std,
             count,
             existing=sensors.index[2 * sensors["readings"] >= len(states.times)],
-            demand_kva=states.mean_demand_kva,
+            demand_kva=np.where(np.isnan(mean_kva), run.feeder.nominal_kva, mean_kva),
         )
     except ConvergenceError:
         return "The feeder cannot carry the mean of the estimated powers, so none is proposed."

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from dsse_lib.readings.table import place_name, sensor_columns
-from dsse_lib.reporting.report.rounding import Limits, side_of, written
+from dsse_lib.reporting.report.readings import COVERAGE
+from dsse_lib.reporting.report.readings import LEAST_COVERAGE as LEAST_COVERAGE  # released here
+from dsse_lib.reporting.report.rounding import Limits, counted, side_of, written
 from dsse_lib.reporting.report.states import Z_95, largest
 from dsse_lib.reporting.report.summary import RunSummary
 
 ROWS = 8
-LEAST_COVERAGE = 0.85
-# What is not marked, in percent.
-COVERAGE, _UNBALANCE, _LOADING = (100 * LEAST_COVERAGE, np.inf), (-np.inf, 2), (-np.inf, 100)
+_UNBALANCE, _LOADING = (-np.inf, 2), (-np.inf, 100)  # what is not marked, in percent
 UNITS = {
     "p_kw": "kW",
     "q_kvar": "kvar",
@@ -39,19 +39,6 @@ def sensor_name(element: str, phase: str, quantity: str, side: str = "") -> str:
         A name such as `load.671 a, p_kw` or `line.650632 a (to side), p_kw`.
     """
     return f"{place_name(element, phase, side)}, {quantity}"
-
-
-def counted(count: int, noun: str) -> str:
-    """Put a count before its noun.
-
-    Args:
-        count: How many.
-        noun: The singular.
-
-    Returns:
-        Words such as `1 node` or `1,200 nodes`.
-    """
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
 def metered(run: RunSummary) -> list[str]:
@@ -86,7 +73,6 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         The columns what, value, where and alarming, for `Blocks.cards`.
     """
     states, rows = run.states, []
-    low, high = states.limits_pu
     for what, trace, sign in (
         ("Lowest voltage", states.low, -1),
         ("Highest voltage", states.high, 1),
@@ -97,7 +83,7 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
             rows.append((what, *_judged(sign * peak, 3, "p.u.", where, states.limits_pu)))
     outside = int(np.sum(states.risk.peak > 0.5))
     where = f"of {np.count_nonzero(states.risk.count):,}, at some time, more likely than not"
-    rows.append((f"Outside {low:g} to {high:g} p.u.", counted(outside, "node"), where, outside > 0))
+    rows.append((f"Outside {run.limits_text}", counted(outside, "node"), where, outside > 0))
     for node in largest(states.std.mean, 1):
         where = f"mean 95 % band, widest at\n{run.node_name(node)}"
         rows.append(("Uncertainty", f"±{Z_95 * states.std.mean[node]:.4f} p.u.", where, False))
@@ -113,8 +99,8 @@ def key_figures(run: RunSummary) -> pd.DataFrame:
         rows.append(("Highest loading", *_judged(loading[k], 0, "%", where, _LOADING)))
     if (share := run.predictions.coverage_percent) is not None:
         where = "of readings fell inside their 95 % band"
-        value, where, is_low = _judged(share, 0, "%", where, COVERAGE)
-        rows.append(("Predicted", value, where, is_low and run.predictions.are_many))
+        value = f"{written(share, 0, COVERAGE)} %"
+        rows.append(("Predicted", value, where, run.predictions.is_overconfident))
     flags = [run.flags.table(model_errors=kind) for kind in (False, True)]
     if (count := sum(table["readings"].sum() for table in flags)) or run.method_predicts:
         elements = {element for table in flags for element in table["element"]}
@@ -135,10 +121,9 @@ def at_risk(run: RunSummary) -> pd.DataFrame | str:
     states = run.states
     nodes = largest(np.where(states.risk.peak >= _LEAST_RISK, states.concern, np.nan), ROWS)
     if not len(nodes):
-        low, high = states.limits_pu
         if not states.has_deviations:
-            return f"No estimate is outside {low:g} to {high:g} p.u."
-        return f"No node has a chance of 0.1 % or more of being outside {low:g} to {high:g} p.u."
+            return f"No estimate is outside {run.limits_text}"
+        return f"No node has a chance of 0.1 % or more of being outside {run.limits_text}"
     table = pd.DataFrame(
         {
             "node": [run.node_name(node) for node in nodes],

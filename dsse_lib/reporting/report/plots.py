@@ -17,6 +17,7 @@ from dsse_lib.readings.table import as_key, sensor_columns
 from dsse_lib.reporting.feeder_map import draw_feeder
 from dsse_lib.reporting.report import findings
 from dsse_lib.reporting.report.readings import SCORE_EDGES
+from dsse_lib.reporting.report.rounding import one_line
 from dsse_lib.reporting.report.states import Z_95, Trace, largest
 from dsse_lib.reporting.report.summary import RunSummary
 from dsse_lib.reporting.style import color, plain
@@ -28,11 +29,7 @@ _MOST_MARKS, _FEW_POINTS, _LONGEST_LABEL = 60, 30, 48
 
 
 def _label(text: object) -> str:
-    """Return a user's name as one line of plain text that leaves room for the plot."""
-    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    if len(line) > _LONGEST_LABEL:
-        line = f"{line[: _LONGEST_LABEL - 16]}…{line[-15:]}"
-    return plain(line)
+    return plain(one_line(text, _LONGEST_LABEL))
 
 
 def _panels(rows: int, columns: int, height_in: float, **options: object) -> tuple[Figure, NDArray]:
@@ -104,8 +101,7 @@ def _map(
     worst = buses.iloc[largest(worst_by, 1)]
     dead = buses[run.states.dead_steps == len(run.states.times)].unique()
     style.setdefault("marks", {"dead": "bus." + dead} if 0 < len(dead) <= _MOST_MARKS else {})
-    # draw_feeder escapes names itself.
-    names = {f"bus.{bus}": _label(bus).replace(r"\$", "$") for bus in worst}
+    names = {f"bus.{bus}": one_line(bus, _LONGEST_LABEL) for bus in worst}
     draw_feeder(run.feeder, values, ax=ax, names=names, **style)  # type: ignore[arg-type]
     ax.set_title(title)
     _lift_names(ax)

@@ -7,12 +7,11 @@ import numpy as np
 from dsse_lib.estimators.result import MISFIT_WARNING
 from dsse_lib.network.feeder import name_some
 from dsse_lib.reporting.report.findings import (
-    COVERAGE,
     ROWS,
     counted,
     metered,
 )
-from dsse_lib.reporting.report.rounding import chance, side_of
+from dsse_lib.reporting.report.rounding import chance
 from dsse_lib.reporting.report.states import largest
 from dsse_lib.reporting.report.summary import RunSummary
 
@@ -80,8 +79,7 @@ def verdict(run: RunSummary) -> str:
     Returns:
         One sentence.
     """
-    states = run.states
-    limits = "{:g} to {:g} p.u.".format(*states.limits_pu)
+    states, limits = run.states, run.limits_text
     highest = np.fmax.reduce(states.risk.peak, initial=0.0)
     if highest < 0.025:
         bands = ", and so do their 95 % bands" if states.has_deviations else ""
@@ -123,7 +121,7 @@ def level(run: RunSummary) -> str:
         The note, or "" if there is no need for it.
     """
     names = defaultdict[str, list[str]](list)
-    for key in filter(lambda key: key[2] in ("vm_v", "vm_pu"), run.roster.last):
+    for key in run.roster.voltmeters:
         names[key[0]].append(run.roster.name(*key))
     return run.meters.level().doubt(lambda element: "/".join(dict.fromkeys(names[element])))
 
@@ -138,7 +136,7 @@ def cautions(run: RunSummary) -> list[str]:
         The notes, for `Blocks.cautions`.
     """
     lines = [line for line in run.warnings if not line.startswith(MISFIT_WARNING)]
-    if run.predictions.are_many and side_of(run.predictions.coverage_percent or 0, COVERAGE):
+    if run.predictions.is_overconfident:
         lines.append(
             "Far fewer than 95 % of the readings fell inside their bands, so the bands and "
             "probabilities below are likely too confident. See the section on predictions."

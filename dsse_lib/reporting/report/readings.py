@@ -12,8 +12,11 @@ from dsse_lib.estimators.result import MISFIT_WARNING, MODEL_ERROR, SUPPLY_LOST,
 from dsse_lib.network.feeder import Feeder, name_some
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import SENSOR, SETTINGS, Key, as_key, sensor_columns
+from dsse_lib.reporting.report.rounding import side_of
 from dsse_lib.reporting.report.states import Z_95
 
+LEAST_COVERAGE = 0.85
+COVERAGE = (100 * LEAST_COVERAGE, np.inf)  # what is not marked, in percent
 SCORE_EDGES = np.linspace(-5.25, 5.25, 22)
 _SUMS = [
     "predicted",
@@ -191,6 +194,11 @@ class PredictionSummary:
     def are_many(self) -> bool:
         """Whether `coverage_percent` says more than chance would."""
         return bool(self.sensors["banded"].sum() >= _FEWEST_BANDS)
+
+    @property
+    def is_overconfident(self) -> bool:
+        """Whether far fewer readings are inside their bands than should be."""
+        return self.are_many and side_of(self.coverage_percent or 0, COVERAGE) != 0
 
     def missed_voltmeters(self) -> dict[Key, float]:
         """Return the voltmeters that the predictions miss to one side, and by what share."""

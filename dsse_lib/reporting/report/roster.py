@@ -13,6 +13,7 @@ from dsse_lib.readings.locating import element_names
 from dsse_lib.readings.sides import usual_side
 from dsse_lib.readings.table import SETTINGS, Key, as_key, sensor_columns
 
+MAGNITUDES = ("vm_v", "vm_pu")
 _MINUTE = pd.Timedelta(minutes=1)
 _MISSED = 4  # of its longer gaps; a meter that is polled at random waits so long once in 10,000
 _FEW_GAPS = 8  # which say less of a sensor's habits than the other sensors do
@@ -50,6 +51,11 @@ class Roster:
         self.last = dict(zip(keys, groups["time"].max(), strict=True))
         self._wait_min = dict(zip(keys, wait_min, strict=True))
         self.earlier: list[Key] = []  # the sensors that the method knows, perhaps from other runs
+
+    @property
+    def voltmeters(self) -> list[Key]:
+        """The sensors of voltage magnitudes that were read in this run."""
+        return [key for key in self.last if key[2] in MAGNITUDES]
 
     def _own(self, element: str) -> str:
         return self._aliases.get(element, element)

@@ -1,4 +1,4 @@
-"""Numbers in words and digits. None is rounded across a limit against which it is judged."""
+"""Numbers and names in words. No number is rounded across a limit against which it is judged."""
 
 import numpy as np
 
@@ -37,3 +37,22 @@ def duration(minutes: float) -> str:
         return f"{max(round(60 * minutes), minutes > 0):d} s"
     hours, rest = divmod(round(minutes), 60)
     return " ".join(f"{count:,} {unit}" for count, unit in ((hours, "h"), (rest, "min")) if count)
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a count before its noun.
+
+    Args:
+        count: How many.
+        noun: The singular.
+
+    Returns:
+        Words such as `1 node` or `1,200 nodes`.
+    """
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def one_line(text: object, longest: int = 60) -> str:
+    """Return a user's text with no control character, and without its middle if it is long."""
+    line = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    return line if len(line) <= longest else f"{line[: longest - 16]}…{line[-15:]}"

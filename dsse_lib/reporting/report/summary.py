@@ -72,7 +72,7 @@ class RunSummary:
         self.voltage_readings = voltage_readings(feeder, readings, len(self.states.bin_times))
         self.minutes = float(readings["minutes"].median())  # the usual averaging interval
         self.method_predicts = False
-        self._readings = readings
+        self._readings: pd.DataFrame | None = readings  # until the method predicts them itself
         self._last_estimate: LastEstimate | None = None
 
     def add(self, chunk: Estimate, branches: pd.DataFrame | None = None) -> None:
@@ -88,9 +88,10 @@ class RunSummary:
         if (errors := chunk.sensor_errors) is not None:
             self.roster.earlier = [*map(as_key, errors[sensor_columns(errors)].to_numpy())]
         self.meters.add(chunk.predictions, chunk.sensor_errors)
-        if chunk.predictions["expected"].notna().any() and not self.method_predicts:
+        if self._readings is not None and chunk.predictions["expected"].notna().any():
             self.method_predicts, self.predictions = True, PredictionSummary(self._readings)
-        if self.method_predicts:
+            self._readings = self._last_estimate = None
+        if self._readings is None:
             self.predictions.add(chunk.predictions)
         elif len(self.predictions.sensors):
             self._last_estimate = self._last_estimate or LastEstimate(self.feeder, self._readings)
@@ -102,6 +103,11 @@ class RunSummary:
         if self.outlook is not None and self.outlook is not self._ahead[0]:
             self._ahead = self.outlook, Outlook(self.outlook, self.states.limits_pu)
         return self._ahead[1]
+
+    @property
+    def limits_text(self) -> str:
+        """The voltage limits, as `0.95 to 1.05 p.u.`."""
+        return "{:g} to {:g} p.u.".format(*self.states.limits_pu)
 
     def clock(self, time: pd.Timestamp) -> str:
         """Write a time as the report prints it.
@@ -137,7 +143,8 @@ class RunSummary:
         Args:
             path: The file to write.
         """
-        path.write_bytes(pickle.dumps(self))
+        with path.open("wb") as file:
+            pickle.dump(self, file, protocol=5)  # which writes arrays without a copy
 
     @staticmethod
     def load(path: str | Path) -> "RunSummary":
@@ -149,4 +156,5 @@ class RunSummary:
         Returns:
             The summary.
         """
-        return pickle.loads(Path(path).read_bytes())
+        with open(path, "rb") as file:
+            return pickle.load(file)

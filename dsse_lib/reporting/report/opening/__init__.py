@@ -1,0 +1,1 @@
+"""The parts of the report's opening, which `actions` puts in order."""
