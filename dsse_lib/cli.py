@@ -16,6 +16,7 @@ from dsse_lib.commands.estimate import estimate
 from dsse_lib.commands.example import example
 from dsse_lib.commands.fleet import fleet
 from dsse_lib.commands.lab import lab
+from dsse_lib.commands.plain import PlainCommand
 from dsse_lib.commands.readings import readings
 from dsse_lib.commands.run import RunCommand, run
 from dsse_lib.errors import InputError
@@ -28,10 +29,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+for _command in (example, estimate, readings, calibrate, fleet):
+    app.command(cls=PlainCommand)(_command)
+app.command(cls=PlainCommand, context_settings={"ignore_unknown_options": True})(lab)
 app.command(cls=RunCommand)(run)
-app.command(context_settings={"ignore_unknown_options": True})(lab)
-for _command in (estimate, calibrate, readings, fleet, example):
-    app.command()(_command)
 
 
 def _print_version(asked: bool) -> None:
@@ -48,7 +49,7 @@ def _dsse(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """State estimation for distribution feeders: run the notebooks, or estimate your own."""
+    """State estimation for distribution feeders. Estimate your own, or run the lessons."""
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -15,11 +15,11 @@ _FILES = ("feeder.dss", "export.csv", "meters.csv")
 
 
 def example(
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Created if need be.")] = Path(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write.")] = Path(
         "example"
     ),
 ) -> None:
-    """Copy out a small feeder, its meter export and its map, to try `dsse estimate` on."""
+    """Write a small feeder and its meter files, to try out."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder for the example.")
     write_all_new(folder, {n: (resources.DATA_DIR / "example" / n).read_bytes() for n in _FILES})

@@ -15,7 +15,8 @@ def fleet(
         Path,
         typer.Argument(
             metavar="LIST.csv",
-            help="A row per feeder: feeder, readings and, optionally, name, meters, tz and so on.",
+            help="A table with the columns feeder and readings. It may have name, corrections, "
+            "and any option for reading meter files, such as meters or tz.",
         ),
     ],
     out: shared.Out,
@@ -26,7 +27,8 @@ def fleet(
     settings: shared.Settings = None,
     no_checks: shared.NoChecks = False,
     jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Feeders at a time; by default one a core.")
+        int | None,
+        typer.Option(metavar="N", help="How many feeders to run at a time. Default: one a core."),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
@@ -39,13 +41,16 @@ def fleet(
         typer.Option(
             "--state",
             metavar="DIR",
-            help="Keep each feeder's state in this folder, as NAME.state, and go on from it.",
+            help="Keep each feeder's state in this folder, as NAME.state, and continue from it.",
         ),
     ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Estimate many feeders in parallel. One that fails is reported, and the rest finish."""
+    """Estimate a list of feeders in parallel.
+
+    Writes a folder for each feeder, and fleet.csv. If one fails, the others still finish.
+    """
     from dsse_lib.jobs.fleet import run_fleet
     from dsse_lib.jobs.fleet_list import read_fleet
     from dsse_lib.jobs.job import Job

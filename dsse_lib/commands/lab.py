@@ -18,9 +18,9 @@ def lab(
     arguments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[DIR] [JUPYTER OPTIONS]...",
+            metavar="DIR",
             help="Work on a copy in DIR. Default: the checkout itself, or ./dsse-notebooks. "
-            "Options such as --no-browser and --port go to JupyterLab.",
+            "Options after it, such as --no-browser and --port, go to JupyterLab.",
         ),
     ] = None,
     student: Annotated[

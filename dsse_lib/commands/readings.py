@@ -11,16 +11,20 @@ import typer
 
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "channels": (Path, "FILE", "A channel table, which says what each series means."),
-    "meters": (Path, "MAP.csv", "Says where each meter sits: meter, element; phase, quantity."),
-    "element": (str, "NAME", "The element that a file of one meter measures, as load.671."),
-    "quantity": (str, "NAME", "What a file holds if it does not say, as p_kw or e_kwh."),
-    "tz": (str, "ZONE", "Zone of times that have no offset, as Europe/Brussels."),
-    "start": (str, "TIME", "The time of a file that has only relative times, or none."),
-    "date_order": (str, "dmy|mdy|ymd", "Order of dates such as 01/02/2024."),
-    "decimal": (str, "point|comma", "Decimal mark of numbers such as 1,234."),
-    "encoding": (str, "NAME", "Code page of a file that is not Unicode, as cp1250."),
+    "meters": (
+        Path,
+        "MAP.csv",
+        "A table of where each meter sits, with the columns meter and element.",
+    ),
+    "element": (str, "NAME", "What a file of one meter measures, such as load.671."),
+    "quantity": (str, "NAME", "What a file holds if it does not say, such as p_kw or e_kwh."),
+    "tz": (str, "ZONE", "The zone of times without an offset, such as Europe/Brussels."),
+    "start": (str, "TIME", "When a file starts, if it has relative times or no times."),
+    "date_order": (str, "dmy|mdy|ymd", "How to read dates such as 01/02/2024."),
+    "decimal": (str, "point|comma", "The decimal mark in numbers such as 1,234."),
+    "encoding": (str, "NAME", "The code page of a file that is not Unicode, such as cp1250."),
     "stamp": (str, "start|end", "Whether a time is the start or the end of its interval."),
-    "minutes": (float, "N", "Length of the intervals, if the file does not show it."),
+    "minutes": (float, "N", "The length of the intervals, if the file does not show it."),
     "energy": (str, "interval|cumulative", "Whether energies are per interval or counters."),
     "sheet": (str, "NAME", "The one sheet of a workbook to read."),
     "columns": (str, "HEADER=ROLE,...", "What columns hold, as Zeit=time,Wert=value,Nr=ignore."),
@@ -37,9 +41,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [p for p in signature.parameters.values() if p.name != "reading"]
     for name, (kind, metavar, text) in _OPTIONS.items():
         flag = "--" + name.replace("_", "-")
-        option = typer.Option(
-            flag, metavar=metavar or None, help=text, rich_help_panel="Reading meter files"
-        )
+        option = typer.Option(flag, metavar=metavar or None, help=text)
         parameters.append(
             inspect.Parameter(
                 name,
@@ -66,19 +68,24 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @with_reading_options
 def readings(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="CSV, xlsx or parquet.")],
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE", help="Meter files: CSV, xlsx or parquet.")
+    ],
     write_channels: Annotated[
         Path | None,
         typer.Option(
             "--write-channels",
             metavar="FILE",
-            help="Write what each series is taken for, as CSV or xlsx, to correct for --channels.",
+            help="Write the guessed channel table as CSV or xlsx, to edit and give to --channels.",
         ),
     ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Print meter files as they were understood: the readings table, as CSV."""
+    """Show how meter files are understood.
+
+    Prints the readings table as CSV, and on standard error what was assumed or skipped.
+    """
     from dsse_lib.errors import InputError
     from dsse_lib.readings import reader
     from dsse_lib.readings.safe_csv import to_safe_csv

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from dsse_lib import resources
+from dsse_lib.commands.plain import PlainCommand
 from dsse_lib.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ class Profile(StrEnum):
     PAPER = "paper"
 
 
-class RunCommand(TyperCommand):
+class RunCommand(PlainCommand):
     """Hands `-p NAME VALUE` on as `-p NAME=VALUE`, since Typer has no repeated pairs."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -38,15 +38,17 @@ class RunCommand(TyperCommand):
 def run(
     notebooks: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NOTEBOOK]...", help="Numbers (03), names or paths. Default: all."),
+        typer.Argument(metavar="NOTEBOOK", help="Numbers (03), names or paths. Default: all."),
     ] = None,
     profile: Annotated[
-        Profile, typer.Option(help="Small experiments, or the full ones of the paper.")
+        Profile, typer.Option(help="Run small experiments (quick), or the full ones (paper).")
     ] = Profile.QUICK,
     out: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="Default: figures for the unchanged paper profile, else results."
+            metavar="DIR",
+            help="The folder for the results. Default: ./results, or ./figures for the paper "
+            "profile without -p.",
         ),
     ] = None,
     parameter: Annotated[
@@ -59,7 +61,8 @@ def run(
         ),
     ] = None,
     jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Processes in all. Default: every core.")
+        int | None,
+        typer.Option(metavar="N", help="How many processes to use. Default: one a core."),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run sweeps on this Dask scheduler.")
@@ -74,7 +77,7 @@ def run(
         bool, typer.Option("--refresh", help="Renew the outputs stored in the notebooks instead.")
     ] = False,
 ) -> None:
-    """Run the notebooks, and collect their figures and tables."""
+    """Run the notebooks and collect their figures and tables."""
     from dsse_lib.parallel import cluster_client, local_jobs
     from dsse_lib.pipeline.plan import plan
 
