@@ -132,7 +132,7 @@ def test_a_library_is_never_loaded(text, tmp_path):
         ("new line.x bus1=m bus2=n r1=0 x1=0 r0=0 x0=0", r"(?i)line\W+x"),
         ("set allowduplicates=yes\nnew line.head bus1=m bus2=n", "two elements called line.head"),
         ("new load.x bus1=m\nopen load.x 1 1", r"line 8: one phase of load.x cannot be switched"),
-        ("clear", r"line \d+|defines no circuit"),
+        ("clear", r"master.dss, line 8: OpenDSS cannot run `set voltagebases"),
     ],
 )
 def test_a_mistake_is_named_with_its_file_and_line(text, message, tmp_path):

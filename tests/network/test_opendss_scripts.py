@@ -41,12 +41,27 @@ def voltages(folder, body, bases=BASES):
         ("set mode=yearly", "study in the script was not run"),
         ("new load.lamp bus1=pole.3.1 phases=1 conn=delta kv=.24 kw=1\nsolve", "bus pole"),
         ("new capacitor.lost bus1=i conn=delta\nnew generator.lost bus1=i kw=80", "bus i"),
+        # The matrix of these islands is singular, so that OpenDSS alone solves nothing.
+        ("new capacitor.lost bus1=i conn=delta", "bus i"),
+        ("new reactor.lost bus1=i bus2=j r=1 x=0\nsolve", "bus i, j"),
+        ("new load.idle bus1=i kw=0 kvar=0", "Not supplied: load.idle"),
+        ("new load.idle bus1=i.1.2 phases=1 conn=delta kw=0 kvar=0", "Not supplied: load.idle"),
+        ("new isource.lost bus1=i amps=1", "bus i"),
     ],
 )
 def test_what_is_of_no_use_is_noted_and_changes_nothing(extra, note, tmp_path):
     expected = voltages(tmp_path, STREET)
     feeder = dsse.load_feeder(write(tmp_path, STREET + extra))
     assert any(note in each for each in feeder.notes)
+    assert not any("differ" in each for each in feeder.notes)
+    assert dsse.power_flow(feeder).voltage_pu[feeder.live] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("island", ["new load.idle bus1=i kw=0", "new capacitor.c bus1=i conn=ll"])
+def test_a_singular_island_does_not_leave_the_voltages_of_an_earlier_solution(island, tmp_path):
+    later = f"{BASES}solve\nload.r.kw=6000\n"
+    expected = voltages(tmp_path, REGULATOR, later)
+    feeder = dsse.load_feeder(write(tmp_path, REGULATOR, later + island))
     assert dsse.power_flow(feeder).voltage_pu[feeder.live] == pytest.approx(expected, abs=1e-8)
 
 

@@ -23,7 +23,7 @@ from dsse_lib.network.opendss.master_file import (
     read_vsources,
 )
 from dsse_lib.network.opendss.script import ONLY_WATCHING, Script, run_script
-from dsse_lib.network.opendss.solving import EARTH, settle
+from dsse_lib.network.opendss.solving import EARTH, calculate_bases, settle
 from dsse_lib.network.opendss.transformers import tap_of
 from dsse_lib.network.restoring import UNSOLVED_NOTE, restored
 
@@ -100,7 +100,7 @@ def _solve_snapshot(script: Script, path: Path) -> None:
     check_size(engine.Circuit.NumNodes(), str(path))
     engine.Circuit.SetActiveBusi(0)
     if script.has_bases and not engine.Bus.kVBase():  # listed, but never applied
-        engine.Text.Command("calcvoltagebases")
+        calculate_bases(engine)
     converged, at_rest = settle(engine)
     if not converged:
         raise ConvergenceError(

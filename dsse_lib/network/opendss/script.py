@@ -15,7 +15,7 @@ from dsse_lib.errors import InputError, did_you_mean
 from dsse_lib.network.feeder import name_some
 from dsse_lib.network.opendss import syntax, vocabulary
 from dsse_lib.network.opendss.engine import each, new_engine, own_settings
-from dsse_lib.network.opendss.solving import solve
+from dsse_lib.network.opendss.solving import calculate_bases, solve
 from dsse_lib.network.opendss.syntax import Parameter, expand, join, quote, split, unquote
 from dsse_lib.writing.drafts import scratch
 
@@ -155,8 +155,10 @@ class Script:
                 solve(self.engine)
         elif command in ("buscoords", "latlongcoords"):
             self._read_coordinates(rest, latitude_first=command == "latlongcoords")
+        elif command == "calcvoltagebases" and self.has_bases:
+            calculate_bases(self.engine)
         elif command == "calcvoltagebases":  # the engine's default bases suit few circuits
-            send(command if self.has_bases else "makebuslist")
+            send("makebuslist")
         elif command == "var":
             self._variables.update((name, value) for name, value in rest if name.startswith("@"))
         elif command == "cd" and rest:
