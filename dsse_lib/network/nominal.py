@@ -18,12 +18,12 @@ _FLOATING_PU = 2.0  # no grounded section moves this far under its own loads
 def checked(feeder: Feeder, reference_pu: NDArray, origin: str, tool: str) -> Feeder:
     """Return the feeder ready for use. Its power flow has to give `tool`'s voltages (N,)."""
     feeder = _with_notes_and_ratings(feeder, reference_pu)
-    gap_pu = _gap_pu(feeder, reference_pu)
-    if gap_pu.max() > _NOTED_PU:
+    error_pu = _errors_pu(feeder, reference_pu)
+    if error_pu.max() > _NOTED_PU:
         feeder = _earthed(feeder, reference_pu)
-        gap_pu = _gap_pu(feeder, reference_pu)
+        error_pu = _errors_pu(feeder, reference_pu)
     phases = feeder.live & feeder.nodes["phase"].isin(PHASES).to_numpy()
-    if np.median(gap_pu[feeder.live]) > _REFUSED_PU:
+    if np.median(error_pu[feeder.live]) > _REFUSED_PU:
         lowest = np.where(phases, np.abs(reference_pu), np.inf).argmin()
         raise ConvergenceError(
             f"{origin}: {tool} solves this model, but its state cannot be reached with every load "
@@ -31,16 +31,16 @@ def checked(feeder: Feeder, reference_pu: NDArray, origin: str, tool: str) -> Fe
             f"{abs(reference_pu[lowest]):.2f} p.u., at bus {feeder.nodes['bus'].iloc[lowest]}. "
             "Look for an overloaded branch, or for generators that hold up a transmission grid."
         )
-    if gap_pu.max() > _NOTED_PU:
+    if error_pu.max() > _NOTED_PU:
         note = (
             f"At constant power the voltages differ from those of {tool} by up to "
-            f"{gap_pu.max():.2g} p.u., at bus {feeder.nodes['bus'].iloc[gap_pu.argmax()]}."
+            f"{error_pu.max():.2g} p.u., at bus {feeder.nodes['bus'].iloc[error_pu.argmax()]}."
         )
         feeder = replace(feeder, notes=(*feeder.notes, note))
     return feeder
 
 
-def _gap_pu(feeder: Feeder, reference_pu: NDArray) -> NDArray:
+def _errors_pu(feeder: Feeder, reference_pu: NDArray) -> NDArray:
     """Return how far each live node is from the reference; infinite if there is no solution."""
     try:
         return np.abs(power_flow(feeder).voltage_pu - reference_pu) * feeder.live

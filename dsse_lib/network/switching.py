@@ -58,7 +58,11 @@ def terminals_at(feeder: "Feeder", branch: Branch, side: str) -> list[int]:
 def target_of(
     feeder: "Feeder", element: str, quantity: str, phase: str = "", side: str = ""
 ) -> Target:
-    """Return what a setting moves, or raise an InputError that says why it moves nothing."""
+    """Return what a setting moves, or raise an InputError that says why it moves nothing.
+
+    An open conductor carries no current and the rest of its branch stays, so a cable still charges
+    from its other end. On a balanced feeder a phase means the whole branch.
+    """
     element = element.lower()
     name = feeder.aliases.get(element, element)
     if name not in feeder.branch_index:

@@ -27,17 +27,9 @@ def with_unknown_loads(feeder: Feeder, buses: Collection[str]) -> Feeder:
     names = "load.bus_" + nodes["bus"].iloc[chosen]
     while names.isin([*feeder.injections["element"], *feeder.aliases]).any():
         names += "_"
-    columns = (
-        names,
-        nodes["phase"].iloc[chosen],
-        chosen,
-        GROUND,
-        1,
-        0.0,
-        0.0,
-        _capacity_kva(feeder)[chosen],
-    )
-    added = pd.DataFrame(dict(zip(INJECTION_COLUMNS, columns, strict=True)))
+    added = pd.DataFrame({"element": names, "phase": nodes["phase"].iloc[chosen], "node": chosen})
+    added = added.assign(return_node=GROUND, sign=1, p_kw=0.0, q_kvar=0.0)
+    added["rated_kva"] = _capacity_kva(feeder)[chosen]
     legs = pd.concat([feeder.injections, added.astype(INJECTION_COLUMNS)], ignore_index=True)
     note = (
         "The model has no load at these buses, so each has one of unknown power, which only the "

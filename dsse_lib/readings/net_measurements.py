@@ -6,7 +6,7 @@ generator or the grid when it supplies, and a branch when power enters at the si
 """
 
 from collections.abc import Hashable
-from typing import Any, TypeAlias
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -31,11 +31,10 @@ _QUANTITIES = {
 }
 _INJECTING = [t for t, kind in CLASSES.items() if kind in ("load", "generator", "storage")]
 _SENSOR = ["table", "element", "quantity", "side"]
-Start: TypeAlias = str | pd.Timestamp | None
 
 
 def readings_of_net(
-    net: Any, account: Account, start: Start = None, source: str = "net.measurement"
+    net: Any, account: Account, start: pd.Timestamp | None, source: str = "net.measurement"
 ) -> pd.DataFrame:
     """Return the readings table of `net.measurement`: one snapshot, at `start` if that is given."""
     if net.measurement.empty:
@@ -64,11 +63,11 @@ def readings_of_net(
 
 
 def readings_of_measurements(
-    table: pd.DataFrame, account: Account, start: Start = None, source: str = "the measurements"
+    table: pd.DataFrame, account: Account, start: pd.Timestamp | None, source: str
 ) -> pd.DataFrame:
     """Return the readings table of a `net.measurement` that was saved without its net.
 
-    Its cells may be text. An error's `row` is a label of `table`.
+    An error's `row` is a label of `table`.
     """
     snapshot = _Snapshot(table, account, source)
     for row in snapshot.rows[~snapshot.rows["side"].isin(["", *SIDES])].itertuples():
@@ -98,12 +97,9 @@ class _Snapshot:
 
     def __init__(self, given: pd.DataFrame, account: Account, source: str) -> None:
         self.account, self._source, self._labels = account, source, given.index
-        given = given.rename(columns=lambda name: str(name).strip().lower()).reset_index(drop=True)
-        for name in MEASUREMENT_COLUMNS:
-            if name not in given:
-                raise InputError(f"{source}: pandapower's measurements need a column {name!r}.")
         if given.empty:
             raise InputError(f"{source}: there is a header but no measurements. Check the export.")
+        given = given.reset_index(drop=True)
         text = given.reindex(columns=[*MEASUREMENT_COLUMNS, "std_dev", "side"]).map(_as_text)
         self.rows = text.rename(columns={"measurement_type": "type", "element_type": "table"})
         account.add(source, "read", len(text), "pandapower's measurements")
@@ -133,9 +129,7 @@ class _Snapshot:
 
     def _numbers(self, column: str) -> pd.Series:
         text = self.rows[column]
-        has_points = text.str.contains(".", regex=False).any()  # then a comma is no decimal mark
-        plain = text if has_points else text.str.replace(",", ".")
-        numbers = pd.to_numeric(plain, errors="coerce").astype(float)
+        numbers = pd.to_numeric(text, errors="coerce").astype(float)
         for position in text.index[~np.isfinite(numbers) & (text != "")]:
             raise self.error(
                 position, f"has {quoted([text[position]])} as its {column}. Give a number."
@@ -166,26 +160,20 @@ class _Snapshot:
         is_weighted = weight.notna().groupby(sensor).transform("all").astype(bool)
         weight = weight.where(is_weighted, 1.0)
         total = weight.groupby(sensor).transform("sum")
-        rows.loc[own.index, "value"] = (weight * own["value"]).groupby(sensor).transform(
-            "sum"
-        ) / total
+        weighted = (weight * own["value"]).groupby(sensor).transform("sum")
+        rows.loc[own.index, "value"] = weighted / total
         rows.loc[own.index, "sigma"] = (total**-0.5).where(is_weighted)
         self.note(
             "converted", len(own), "measurements of the same thing, averaged by their weights"
         )
         self.rows = rows.drop_duplicates(_SENSOR).copy()
 
-    def readings(self, elements: list[str], start: Start) -> pd.DataFrame:
+    def readings(self, elements: list[str], start: pd.Timestamp | None) -> pd.DataFrame:
         """Return the rows as a readings table."""
         if self.rows.empty:
             causes = "; ".join(self.account.lines("skipped")) or "there is none"
             raise InputError(f"{self._source}: no measurement is left. {causes}.")
-        try:
-            time = SNAPSHOT_TIME if start is None else pd.Timestamp(start)
-        except ValueError:
-            time = pd.NaT
-        if time is pd.NaT:
-            raise InputError(f"--start cannot be {start!r}. Give a time, as 2024-05-06 13:15.")
+        time = SNAPSHOT_TIME if start is None else start
         detail = f"measurements have no time, so they are put at {time}; see --start"
         self.note("assumed", len(elements) * (start is None), detail)
         return as_table(self.rows.assign(time=time, element=elements))

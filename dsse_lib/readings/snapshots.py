@@ -40,11 +40,9 @@ def snapshot_of_table(
 ) -> pd.DataFrame | None:
     """Return the readings of a saved `net.measurement`; None for any other table."""
     table = find_list(grids, {*MEASUREMENT_COLUMNS}.issubset)
-    if (
-        not table
-        or not len(table.rows)
-        or any(len({*filter(has_date, c.sample)}) > 1 for c in table.columns)
-    ):
+    if not table or (grids[1:] and not len(table.rows)):  # another sheet may hold readings
+        return None
+    if any(len({*filter(has_date, column.sample)}) > 1 for column in table.columns):
         return None
     columns = {as_name(column.header): column for column in table.columns}
     cells: dict[str, Any] = {name: [c.texts[k] for k in c.codes] for name, c in columns.items()}

@@ -7,22 +7,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError, did_you_mean
+from dsse_lib.readings import units
 from dsse_lib.readings.phases import SIDES, TO_NEUTRAL, phase_named
+from dsse_lib.readings.units import POWERS as POWERS
 
 COLUMNS = ("time", "element", "phase", "quantity", "value", "sigma", "minutes", "received")
 SENSOR = ["element", "phase", "quantity"]  # the columns that name one, with `side` if there is one
 Key = tuple[str, ...]  # a sensor's element, phase and quantity, and then its side if it has one
 SETTINGS = ("tap", "closed")
-POWERS = ("p_kw", "q_kvar")
 VOLTAGES = ("vm_v", "vm_pu", "va_deg")
 QUANTITIES = (*POWERS, *VOLTAGES, "i_a", *SETTINGS)
-CONVERSIONS = {
-    "p_w": ("p_kw", 1e-3),
-    "p_mw": ("p_kw", 1e3),
-    "q_var": ("q_kvar", 1e-3),
-    "q_mvar": ("q_kvar", 1e3),
-    "vm_kv": ("vm_v", 1e3),
-    "e_kwh": ("p_kw", 60.0),  # and divided by the interval's minutes
+CONVERSIONS = {  # the quantity and the factor; an energy is also divided by its minutes
+    name: (unit.quantity, unit.factor * 10.0**unit.exponent * (60 if unit.energy else 1))
+    for name, unit in units.QUANTITIES.items()
+    if name not in QUANTITIES
 }
 
 _AS_GOOD_AS_INFINITE = 1e60  # the largest float often stands for "missing", and would overflow
@@ -63,9 +61,10 @@ def as_table(readings: pd.DataFrame, *, keep_index: bool = False) -> pd.DataFram
         if name not in CONVERSIONS:
             hint = did_you_mean(name, [*QUANTITIES, *CONVERSIONS])
             refuse(rows, f"has the unknown quantity {name!r}.{hint}".rstrip("."))
-        refuse(rows & (minutes == 0) & (name == "e_kwh"), "is an energy, so it needs `minutes`")
+        is_energy = units.QUANTITIES[name].energy
+        refuse(rows & (minutes == 0) & is_energy, "is an energy, so it needs `minutes`")
         quantity[rows], factor = CONVERSIONS[name]
-        scale = factor / minutes[rows] if name == "e_kwh" else factor
+        scale = factor / minutes[rows] if is_energy else factor
         value[rows] *= scale
         sigma[rows] *= scale
     received = _times(readings, "received")
@@ -153,8 +152,6 @@ def _numbers(readings: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def _names(readings: pd.DataFrame, name: str) -> np.ndarray:
-    if name not in readings:
-        return np.full(len(readings), "", object)
     codes, distinct = pd.factorize(readings[name])  # a missing name has code -1
     return np.array([*(str(text).strip().lower() for text in distinct), ""], object)[codes]
 

@@ -1,10 +1,10 @@
-"""The units in which a file may give a quantity of the readings table."""
+"""The units in which a file or a DataFrame may give a quantity of the readings table."""
 
 from collections.abc import Iterable
 from math import degrees
 from typing import NamedTuple
 
-from dsse_lib.readings.table import POWERS
+POWERS = ("p_kw", "q_kvar")
 
 
 class Unit(NamedTuple):

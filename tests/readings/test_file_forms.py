@@ -1,5 +1,6 @@
 """Forms that were once misread, each with its right value, and what the command prints."""
 
+import datetime as dt
 from io import BytesIO
 
 import pandas as pd
@@ -8,7 +9,10 @@ from openpyxl import Workbook
 from typer.testing import CliRunner
 
 from dsse_lib.cli import app
+from dsse_lib.errors import InputError
+from dsse_lib.readings.files.cells.lists import read_rows
 from dsse_lib.readings.reader import read_readings
+from dsse_lib.readings.table import as_table
 
 ONE = {"element": "load.a"}
 MAP = "meter,element\n007,load.a\nm2,load.b\n"
@@ -154,3 +158,74 @@ def test_the_command_prints_the_table_and_no_formula(tmp_path):
         "2024-05-16T10:00:00+00:00,'=1+1,,p_kw,-1.5,,0.0,",
     ]
     assert "p_w to p_kw" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("given", "quantity", "value"),
+    [
+        ("p_w", "p_kw", 0.003),
+        ("e_wh", "p_kw", 0.012),
+        ("e_mwh", "p_kw", 12_000),
+        ("e_kvarh", "q_kvar", 12),
+        ("i_ka", "i_a", 3000),
+        ("va_rad", "va_deg", 171.887339),
+    ],
+)
+def test_a_dataframe_takes_the_units_that_a_file_does(read, given, quantity, value):
+    row = {"time": "2024-05-16", "element": "load.a", "quantity": given, "value": 3, "minutes": 15}
+    frame = pd.DataFrame([row])
+    for table in (as_table(frame), read(frame.to_csv(index=False))[0]):
+        assert (table["quantity"][0], table["value"][0]) == (quantity, pytest.approx(value))
+
+
+def test_the_rows_of_a_list_keep_their_lines(save):
+    path = save("list.csv", "Fleet\nName;Date order\n\nSüd;dmy\nNord;".encode("cp1252"))
+    with pytest.warns(UserWarning, match=r"read as code page cp1252\.$"):
+        rows = read_rows(path, ["name", "date_order"], {"name"}, "it needs a name.")
+    assert rows == [
+        (4, {"name": "Süd", "date_order": "dmy"}),
+        (5, {"name": "Nord", "date_order": ""}),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "values_kw"),
+    [
+        ("time,kW\n2024-05-16,(1.5)\n2024-05-17,2.5-", {}, [-1.5, -2.5]),
+        ("sep=;\ntime;kW\n2024-05-16;1,5", {}, [1.5]),
+        ("time,Duration,kWh\n2024-05-16 10:00,900,1", {}, [4]),
+        ("time,Duration (h),kWh\n2024-05-16 10:00,0.5,1", {}, [2]),
+        ("time,Duration,kWh\n2024-05-16 10:00,00:20,1", {}, [3]),
+        ("a,b,kW\n2024-05-16,2024-05-17,1", {"columns": "a=time,b=ignore"}, [1]),
+        ('time,"Power, total",x\n2024-05-16,1500,2.5', {"columns": "Power, total=p_w"}, [1.5]),
+    ],
+)
+def test_rarer_forms_of_numbers_and_lengths(read, text, options, values_kw):
+    assert read(text, **ONE, **options)[0]["value"].tolist() == values_kw
+
+
+@pytest.mark.parametrize(
+    ("files", "first"),
+    [
+        (["time,kW\n05/06/2024 23:30,1\n05/07/2024 00:00,2"], "2024-05-06"),
+        (["time,kW\n05/06/2024 23:30,1\n06/06/2024 00:00,2"], "2024-06-05"),
+        (["time,kW\n05.06.2024 10:00,1"], "2024-06-05"),
+        (["time,kW\n05/06/2024 10:00,1", "time,kW\n05/16/2024 10:00,2"], "2024-05-06"),
+    ],
+)
+def test_midnight_dots_or_another_file_settle_the_order_of_dates(read, files, first):
+    assert read(*files, **ONE)[0]["time"][0].normalize() == pd.Timestamp(first)
+
+
+def test_one_sheet_of_a_workbook_with_clock_times_and_an_unsaved_formula(read):
+    book = Workbook()
+    for sheet, value in ((book.active, "=1+1"), (book.create_sheet("May"), 2.5)):
+        sheet.append(["Date", "Time", "kW"])
+        sheet.append([dt.date(2024, 5, 16), dt.time(13, 15), value])
+    book.save(raw := BytesIO())
+    table, _ = read(raw.getvalue(), **ONE, sheet="may")
+    assert table[["time", "value"]].iloc[0].tolist() == [pd.Timestamp("2024-05-16 13:15"), 2.5]
+    with pytest.raises(InputError, match="the formula's result"):
+        read(raw.getvalue(), **ONE)
+    with pytest.raises(InputError, match="no sheet 'Mai'"):
+        read(raw.getvalue(), **ONE, sheet="Mai")

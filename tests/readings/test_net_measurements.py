@@ -1,6 +1,5 @@
 """A pandapower net's own measurements, against pandapower's power flow and its own estimate."""
 
-import io
 import warnings
 from itertools import product
 
@@ -12,9 +11,8 @@ import pytest
 from pandapower.networks import create_cigre_network_lv
 
 from dsse_lib import InputError, estimate, load_feeder, power_flow
-from dsse_lib.readings.account import Account
 from dsse_lib.readings.checks import check_readings
-from dsse_lib.readings.net_measurements import readings_of_measurements, readings_of_net
+from dsse_lib.readings.reader import read_with_account
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import numbered_sensors
 
@@ -75,7 +73,7 @@ def assert_exact(net, table):
 
 
 def test_units_signs_sides_and_names_are_those_of_pandapowers_results():
-    net, account = district(), Account()
+    net = district()
     measure(net, net)
     pp.create_measurement(net, "va", "bus", net.res_bus.at[15, "va_degree"], 0.1, 15)
     for table in ("load", "sgen", "shunt", "ext_grid"):
@@ -85,7 +83,7 @@ def test_units_signs_sides_and_names_are_those_of_pandapowers_results():
     net.measurement.loc[by_bus, "side"] = net.measurement["side"][by_bus].map(
         {"from": 14, "to": 13.0}
     )
-    table = readings_of_net(net, account, "2025-06-01 08:00")
+    table, account = read_with_account(net, start="2025-06-01 08:00")
     assert len(table) == len(net.measurement)
     assert set(table["time"]) == {pd.Timestamp("2025-06-01 08:00")}
     assert table.query("element == 'generator.wind'")["sigma"].tolist() == [10, 10]
@@ -107,7 +105,7 @@ def test_the_estimate_agrees_with_pandapowers_own(seed, loads):
         warnings.simplefilter("ignore")
         assert pp.estimation.estimate(net)["success"]
     # Like pandapower, take the transformers' ratios and the voltmeters' gains as right.
-    result = estimate(load_feeder(net), readings_of_net(net, Account()), without="offsets")
+    result = estimate(load_feeder(net), read_with_account(net)[0], without="offsets")
     assert result.flagged.empty
     np.testing.assert_allclose(result.vm_pu[0], net.res_bus_est["vm_pu"], atol=1e-3)
     flows_kw = result.branches.query("element.str.startswith('line')")["p_kw"]
@@ -130,7 +128,7 @@ def test_no_sound_flow_is_doubted_for_its_size_where_the_net_gives_none(loads, p
         pp.create_measurement(net, column[0], "line", value, 0.005 * p_mw, line, "to")
     pp.create_measurement(net, "p", "bus", p_mw, 0.005 * p_mw, 1)
     net.load = net.load[:0] if loads == "none" else net.load.assign(p_mw=0.0, q_mvar=0.0, sn_mva=2)
-    result = estimate(load_feeder(net), readings_of_net(net, Account()))
+    result = estimate(load_feeder(net), read_with_account(net)[0])
     assert result.flagged.empty
     np.testing.assert_allclose(result.vm_pu[0], net.res_bus["vm_pu"], atol=2e-4)
 
@@ -143,20 +141,21 @@ def test_no_sound_bus_power_is_doubted_for_its_size_or_sign_where_the_net_has_no
     for bus, column in product(net.bus.index, ("p_mw", "q_mvar")):
         pp.create_measurement(net, column[0], "bus", net.res_bus.at[bus, column], 1e-4, bus)
     net.load = net.load[:0]
-    result = estimate(load_feeder(net), readings_of_net(net, Account()))
+    result = estimate(load_feeder(net), read_with_account(net)[0])
     assert result.flagged.empty
     np.testing.assert_allclose(result.vm_pu[0], net.res_bus["vm_pu"], atol=1e-4)
 
 
 def test_what_cannot_be_used_is_skipped_and_counted_and_repeats_are_averaged():
-    net, account = district(), Account()
+    net = district()
     net.load.loc[1, "in_service"] = False
     pp.create_measurement(net, "ia", "line", 30, 1, 0, "from")
     pp.create_measurement(net, "p", "load", 4, 0.1, 1)
     pp.create_measurement(net, "v", "bus", np.nan, 0.1, 11)
     pp.create_measurement(net, "p", "line", 3.0, 0.03, 0, "from")
     pp.create_measurement(net, "p", "line", 3.5, 0.04, 0, 11)
-    (reading,) = readings_of_net(net, account).itertuples()
+    table, account = read_with_account(net)
+    (reading,) = table.itertuples()
     assert (reading.value, reading.sigma) == pytest.approx((3180, 24))
     assert account.table().groupby("kind")["readings"].sum().to_dict() == {
         "read": 5,
@@ -173,7 +172,7 @@ def test_each_of_several_grids_is_read_at_its_bus():
     pp.runpp(net, numba=False)
     for grid in (0, 1):
         pp.create_measurement(net, "p", "ext_grid", net.res_ext_grid.at[grid, "p_mw"], 0.01, grid)
-    table = readings_of_net(net, account := Account())
+    table, account = read_with_account(net)
     assert table["element"].tolist() == ["bus.14"]
     assert "one of several grids" in account.lines("skipped")[0]
     assert_exact(net, table)
@@ -186,22 +185,24 @@ def test_a_power_on_a_bus_that_a_switch_joins_to_the_loads_is_theirs():
     bar = pp.create_bus(net, 10, name="bar")
     pp.create_switch(net, 12, bar, "b")
     pp.create_measurement(net, "p", "bus", 3.1, 0.01, bar)
-    result = estimate(load_feeder(net), readings_of_net(net, Account()))
+    result = estimate(load_feeder(net), read_with_account(net)[0])
     assert result.injections.query("element == 'load.1'")["p_kw"].item() == pytest.approx(
         3100, abs=5
     )
     assert result.branches.query("element == 'switch.0'")["p_kw"].item() == pytest.approx(0, abs=5)
 
 
-def saved(net):
-    return pd.read_csv(io.StringIO(net.measurement.to_csv()), dtype=str, keep_default_na=False)
+@pytest.fixture
+def saved(save):
+    """Save a net's measurements as CSV, with these cells in place of its own."""
+    return lambda net, **cells: save("saved.csv", net.measurement.assign(**cells).to_csv())
 
 
-def test_the_table_saved_as_text_gives_the_same_readings():
-    net, account = district(), Account()
+def test_the_table_saved_as_text_gives_the_same_readings(saved):
+    net = district()
     net.bus["name"], net.load = None, net.load[1:]
     measure(net, net)
-    table = readings_of_measurements(saved(net), account)
+    table, account = read_with_account(saved(net))
     assert len(table) == len(net.measurement)
     assert "by their indices" in account.cautions()[0]
     assert_exact(net, table)
@@ -211,36 +212,35 @@ def test_the_table_saved_as_text_gives_the_same_readings():
     ("column", "cell", "cause", "right"),
     [
         ("side", "11", "only the net knows its buses. Write from", "from"),
-        ("value", "2 MW", "'2 mw' as its value", "2,0"),
+        ("value", "2 MW", "'2 MW' in column 'value'", "2,0"),
         ("element", "", "no index of an element", "0.0"),
         ("std_dev", "-1", "negative std_dev", ""),
     ],
 )
-def test_a_wrong_cell_is_named_and_its_remedy_works(column, cell, cause, right):
+def test_a_wrong_cell_is_named_and_its_remedy_works(saved, column, cell, cause, right):
     net = district()
     pp.create_measurement(net, "p", "line", 2, 0.1, 0, "from")
-    table = saved(net).set_axis([7])
-    with pytest.raises(InputError, match=f"row 7 .*{cause}") as caught:
-        readings_of_measurements(table.assign(**{column: cell}), Account())
-    assert caught.value.row == 7
-    readings = readings_of_measurements(table.assign(**{column: right}), Account())
+    with pytest.raises(InputError, match=f"row 2.*{cause}") as caught:
+        read_with_account(saved(net, **{column: cell}))
+    assert caught.value.row == 2
+    readings, _ = read_with_account(saved(net, **{column: right}))
     assert readings[["element", "value"]].to_numpy().tolist() == [["line.0", 2000]]
 
 
-def test_a_net_with_nothing_to_use_or_a_wrong_side_or_start_is_refused():
+def test_a_net_with_nothing_to_use_or_a_wrong_side_or_start_is_refused(saved):
     net = district()
     with pytest.raises(InputError, match="has no measurements"):
-        readings_of_net(net, Account())
+        read_with_account(net)
     with pytest.raises(InputError, match="a header but no measurements"):
-        readings_of_measurements(saved(net), Account())
+        read_with_account(saved(net))
     pp.create_measurement(net, "ia", "line", 30, 1, 0, "from")
     with pytest.raises(InputError, match=r"no measurement is left.*angles of currents"):
-        readings_of_net(net, Account())
+        read_with_account(net)
     pp.create_measurement(net, "v", "bus", 1, 0.01, 11)
-    with pytest.raises(InputError, match="--start cannot be 'noonish'"):
-        readings_of_net(net, Account(), "noonish")
+    with pytest.raises(InputError, match="--start 'noonish' is no time"):
+        read_with_account(net, start="noonish")
     pp.create_measurement(net, "p", "line", 2, 0.1, 0, 16)
     with pytest.raises(
         InputError, match=r"row 2 has the side '16'.* from or to, or the bus 11 or 13"
     ):
-        readings_of_net(net, Account())
+        read_with_account(net)

@@ -134,3 +134,11 @@ def test_a_phase_that_the_element_lacks(feeder, read):
 def test_a_negative_sigma(feeder):
     with pytest.raises(InputError, match="negative sigma; give a standard deviation"):
         check_readings(feeder, _readings().assign(sigma=-1))
+
+
+@pytest.mark.parametrize("element", ["generator.roof", "source"])
+def test_calibration_is_only_warned_of_a_sign_that_it_can_correct(feeder, element):
+    _, account = check_readings(feeder, _readings(f"element == '{element}'", -1), signs=False)
+    assert f"'{element}': the sign looks reversed" in account.cautions()[0]
+    with pytest.raises(InputError, match="--flip-sign"):
+        check_readings(feeder, _readings(LOADS, -1), signs=False)

@@ -1,1 +1,1 @@
-"""The reader of OpenDSS models."""
+"""The reader and writer of OpenDSS models."""

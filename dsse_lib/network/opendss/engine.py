@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.network.branch import GROUND
 
-# The library keeps these for the whole process, not for each engine.
+# The library keeps these for the whole process, so other threads see ours while a model is read.
 _FLAGS = {
     "DSS_{}_AllowChangeDir": 0,
     "DSS_{}_AllowDOScmd": 0,
@@ -86,11 +86,6 @@ def each(engine: Any, kind: str, enabled: bool = True) -> Iterator[str]:
         if engine.CktElement.Enabled() == enabled:
             yield engine.CktElement.Name().lower()
         more = engine.ActiveClass.Next()
-
-
-def listed(engine: Any, name: str) -> list[str]:
-    """Return the items of one of the active element's properties."""
-    return engine.Properties.Value(name).strip("[]").replace(",", " ").split()
 
 
 def as_complex(pairs: list[float]) -> NDArray:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.network.feeder import Feeder
-from dsse_lib.network.opendss.engine import each, listed
+from dsse_lib.network.opendss.engine import each
 
 OPENING_CONTROLS = ("swtcontrol", "fuse", "recloser", "relay")
 # The properties that an impedance's factor changes, with the power of it that each takes.
@@ -33,7 +33,7 @@ class MasterFile(NamedTuple):
     disabled: dict[str, NDArray]  # of each such branch: (conductors,) whether the feeder has it
     steps_on: dict[str, str]  # each capacitor's `states` while it is closed
     switched: frozenset[str]  # the branches that a control may open or close
-    impedances: dict[str, dict[str, NDArray]]  # of each line and transformer, by property
+    impedances: dict[str, dict[str, str]]  # of each line and transformer: its properties' texts
 
 
 def read_vsources(engine: Any, node_of: NDArray) -> list[Vsource]:
@@ -55,10 +55,13 @@ def read_steps_on(engine: Any) -> dict[str, str]:
     return {name: engine.Properties.Value("states") for name in each(engine, "capacitor")}
 
 
-def read_impedances(engine: Any) -> dict[str, dict[str, NDArray]]:
-    """Return the values of `IMPEDANCES`, in an engine that has all its branches enabled."""
+def read_impedances(engine: Any) -> dict[str, dict[str, str]]:
+    """Return the texts of `IMPEDANCES`, in an engine that has all its branches enabled.
+
+    Only an export of corrections needs them, but by then the file may have changed or gone.
+    """
     return {
-        name: {key: np.array(listed(engine, key), float) for key in keys}
+        name: {key: engine.Properties.Value(key) for key in keys}
         for kind, keys in IMPEDANCES.items()
         for name in each(engine, kind)
     }

@@ -46,6 +46,11 @@ def unquote(value: str) -> str:
     return value[1:].removesuffix(closing).strip() if closing else value
 
 
+def items(array: str) -> list[str]:
+    """Return the items of an array as the engine writes it, or the one item of a plain value."""
+    return array.strip("[]").replace(",", " ").split()
+
+
 def quote(text: str) -> str:
     """Return the text as one word, between quotes or brackets that it does not contain."""
     for opening, closing in _QUOTES.items():

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsse_lib.network.branch import GROUND, Branch, TapChanger, TapCurve
-from dsse_lib.network.opendss.engine import each, listed
+from dsse_lib.network.opendss.engine import each
+from dsse_lib.network.opendss.syntax import items
 
 _CURVE_RATIOS = np.linspace(0.5, 1.5, 101)
 
@@ -57,18 +58,16 @@ def with_windings(engine: Any, branches: dict[str, Branch]) -> dict[int, float]:
 def tap_of(engine: Any, branch: Branch) -> float:
     """Return the present ratio of a transformer's tapped winding."""
     engine.Circuit.SetActiveElement(branch.name)
-    return float(listed(engine, "taps")[branch.tap_terminal])
+    return float(items(engine.Properties.Value("taps"))[branch.tap_terminal])
 
 
 def _windings(engine: Any, name: str, count: int) -> list[_Winding]:
     kind, _, own_name = name.partition(".")
     if kind == "autotrans":  # which has no interface of its own
-        columns = zip(
-            *(listed(engine, key) for key in ("kvs", "kvas", "taps", "conns")), strict=True
-        )
+        columns = (items(engine.Properties.Value(key)) for key in ("kvs", "kvas", "taps", "conns"))
         return [
             _Winding(float(kv), float(kva), float(tap), c == "delta", 0)
-            for kv, kva, tap, c in columns
+            for kv, kva, tap, c in zip(*columns, strict=True)
         ]
     own, windings = engine.Transformers, []
     own.Name(own_name)

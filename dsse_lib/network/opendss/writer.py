@@ -16,7 +16,7 @@ from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.nominal import EARTHING
 from dsse_lib.network.open_phases import starved_kva
 from dsse_lib.network.opendss.master_file import IMPEDANCES, MasterFile
-from dsse_lib.network.opendss.syntax import quote
+from dsse_lib.network.opendss.syntax import items, quote
 from dsse_lib.network.power_flow import power_flow
 
 # The mode comes first, since setting it resets the controls and switches them on.
@@ -109,7 +109,8 @@ class _Writer:
             has_moved and not np.all(self.master.disabled.get(branch.name, True))
         ):
             raise InputError(f"The correction of {name} cannot be exported.", element=branch.name)
-        for key, values in self.master.impedances[branch.name].items() if factor != 1 else ():
+        for key, text in self.master.impedances[branch.name].items() if factor != 1 else ():
+            values = np.array(items(text), float)
             texts = [f"{value:.12g}" for value in values * factor ** IMPEDANCES[kind][key]]
             yield f"edit {name} {key}=({' '.join(texts)})"
         for terminal, nodes in enumerate(branch.nodes, 1) if has_moved else ():

@@ -1,1 +1,1 @@
-"""The reader of pandapower nets."""
+"""The reader and writer of pandapower nets."""

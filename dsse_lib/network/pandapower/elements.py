@@ -1,7 +1,8 @@
 """Turn a solved pandapower net into a feeder, with pandapower's own branch models.
 
 A balanced net keeps one node per bus. In a three-phase net, each branch's three sequence models
-become one model in phases.
+become one model in phases. A transformer then has a zero-sequence magnetising impedance, where
+OpenDSS builds a bank of windings, so one nameplate gives them different unbalanced voltages.
 """
 
 import json

@@ -1,6 +1,7 @@
 """All that we read of pandapower's private state, and the releases in which that was tested.
 
 pandapower has no public call that gives a branch's admittance, least of all by sequence.
+.ci/check-oldest-pandapower runs the tests of the reader on the oldest release.
 """
 
 import re

@@ -66,7 +66,7 @@ def _read(net: Any, origin: str, three_phase: bool) -> tuple[Feeder, NDArray]:
     try:
         refused, foreign = _unmodelled(net, three_phase)
         _refuse_unmodelled(refused, origin, three_phase)
-        _refuse_gaps(net, origin)
+        _refuse_missing_values(net, origin)
         voltage_pu = solve(net, three_phase)
         converter = Converter(net, voltage_pu)
         feeder, names = converter.feeder(), converter.names
@@ -126,16 +126,16 @@ def _refuse_unmodelled(refused: list[str], origin: str, three_phase: bool) -> No
         )
 
 
-def _refuse_gaps(net: Any, origin: str) -> None:
+def _refuse_missing_values(net: Any, origin: str) -> None:
     for table, columns in _NEEDED.items():
         values = net[table].loc[in_service(net, table), columns].infer_objects()
         for column in columns:
-            gaps = values.index[~np.isfinite(pd.to_numeric(values[column], errors="coerce"))]
-            if len(gaps):
-                names = name_some(f"{table}.{index}" for index in gaps)
+            missing = values.index[~np.isfinite(pd.to_numeric(values[column], errors="coerce"))]
+            if len(missing):
+                names = name_some(f"{table}.{index}" for index in missing)
                 raise InputError(
                     f"{origin}: {column} of {names} is not a number. Fill it in.",
-                    element=f"{table}.{gaps[0]}",
+                    element=f"{table}.{missing[0]}",
                 )
 
 

@@ -2,6 +2,8 @@
 
 A plain tap scales one winding. Any other also turns the phase, sits at the star point or follows a
 table. Those are tried at every position in a net of their own, so pandapower says what they do.
+An "Ideal" phase shifter has the ratio 1 at every position, so no reading moves its angle. A tap
+that pandapower ignores counts as 1, and a reading moves it all the same.
 """
 
 from typing import Any
@@ -74,23 +76,17 @@ def _steps_of(net: Any, row: dict) -> pd.DataFrame:
 
 def tried_positions(net: Any, table: str, three_phase: bool) -> dict[int, tuple[NDArray, NDArray]]:
     """Return K rising ratios and their `branch_admittances`, by index, unless the tap is plain."""
-    trials = {
-        index: (row, *_positions(net, table, row))
-        for index, row in net[table].to_dict("index").items()
-        if not is_plain(row)
-    }
-    trials = {index: trial for index, trial in trials.items() if len(trial[1]) > 1}
-    if not trials:
+    rows, ratios = [], {}
+    for index, row in net[table].to_dict("index").items():
+        if not is_plain(row):
+            positions, own = _positions(net, table, row)
+            if len(positions) > 1:
+                rows += [row | {"tap_pos": position} for position in positions]
+                ratios[index] = own
+    if not rows:
         return {}
-    rows = [row | {"tap_pos": at} for row, positions, _ in trials.values() for at in positions]
-    admittances = admittances_alone(net, table, rows, three_phase)
-    ends = np.cumsum([len(ratios) for *_, ratios in trials.values()])
-    return {
-        index: (ratios, own)
-        for (index, (*_, ratios)), own in zip(
-            trials.items(), np.split(admittances, ends[:-1]), strict=True
-        )
-    }
+    tried = iter(admittances_alone(net, table, rows, three_phase))
+    return {index: (own, np.array([next(tried) for _ in own])) for index, own in ratios.items()}
 
 
 def _positions(net: Any, table: str, row: dict) -> tuple[NDArray, NDArray]:

@@ -116,16 +116,13 @@ class _Writer:
         if table == "shunt":
             step = net.shunt.at[index, "step"] or net.shunt.at[index, "max_step"]
             return self._put(table, index, in_service=branch.closed, step=step)
-        kind, ends = (
-            _SWITCH_TYPE.get(table),
-            {gap.terminal for gap in branch.gaps if not gap.switch},
-        )
+        kind = _SWITCH_TYPE.get(table)
+        ends = {gap.terminal for gap in branch.gaps if not gap.switch}
         is_in_service = not ends or (kind is not None and len(ends) < len(branch.nodes))
         self._put(table, index, in_service=is_in_service)
         opened = {gap.switch for gap in branch.gaps}
-        for switch in net.switch.index[
-            (net.switch["et"] == kind) & (net.switch["element"] == index)
-        ]:
+        is_on_it = (net.switch["et"] == kind) & (net.switch["element"] == index)
+        for switch in net.switch.index[is_on_it]:
             self._put("switch", switch, closed=self.names.of["switch", switch] not in opened)
         for end in sorted(ends) if is_in_service else ():
             bus = net[table].at[index, BRANCH_BUSES[table][end]]
@@ -210,12 +207,13 @@ class _Writer:
                 f"pandapower cannot solve {self.feeder.name} in this state "
                 f"({type(error).__name__}: {error})."
             ) from error
-        gap_pu = np.abs(theirs - np.abs(self.voltage_pu))
-        if gap_pu.max() > _AGREED_PU:
+        error_pu = np.abs(theirs - np.abs(self.voltage_pu))
+        if error_pu.max() > _AGREED_PU:
             raise InputError(
-                f"In this state pandapower's voltages differ from ours by {gap_pu.max():.2g} p.u., "
-                f"at bus {self.feeder.nodes['bus'].iloc[gap_pu.argmax()]}. Check that this is the "
-                f"net that {self.feeder.name} was read from, with the same grids and options."
+                f"In this state pandapower's voltages differ from ours by {error_pu.max():.2g} "
+                f"p.u., at bus {self.feeder.nodes['bus'].iloc[error_pu.argmax()]}. Check that this "
+                f"is the net that {self.feeder.name} was read from, with the same grids and "
+                "options."
             )
         return net
 

@@ -28,7 +28,11 @@ _NO_LONGER_ITSELF = re.compile(r"(?![1-9]\d{0,10}$)\d[\d.,:/ +-]*([eE][+-]?\d+)?
 
 @dataclass
 class Channel:
-    """A row of the table. An empty cell is "" or None."""
+    """A row of the table. An empty cell is "" or None.
+
+    `device` is by default the file's meter, or else the column of values. `--flip-sign` does not
+    reverse a row again whose `note` says that its scale has it.
+    """
 
     file: str = ""
     meter: str = ""

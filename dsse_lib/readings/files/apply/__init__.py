@@ -158,9 +158,7 @@ def _as_readings_table(readings: pd.DataFrame, origins: Origins) -> pd.DataFrame
     for name in ("time", "received"):
         times = readings[name].to_numpy(np.int64).view("datetime64[us]")
         table[name] = pd.DatetimeIndex(times, tz="UTC" if origins.is_absolute else None)
-    table["value"], table["sigma"] = (
-        readings["value"].to_numpy() + 0.0,
-        readings["sigma"].to_numpy(),
-    )
+    table["value"] = readings["value"].to_numpy() + 0.0  # no negative zero
+    table["sigma"] = readings["sigma"].to_numpy()
     table["minutes"] = readings["length"].to_numpy() / MINUTE
     return as_table(pd.DataFrame(table))

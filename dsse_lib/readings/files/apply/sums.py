@@ -146,9 +146,8 @@ def _average(readings: pd.DataFrame, origins: Origins) -> pd.DataFrame:
         [origins.numbered(volts, PLACE), "time", "length"], as_index=False, sort=False
     )
     count = groups["value"].transform("size")
-    sigma = np.sqrt(groups["sigma"].transform("sum")).where(
-        groups["sigma"].transform("count") == count
-    )
+    has_sigmas = groups["sigma"].transform("count") == count
+    sigma = np.sqrt(groups["sigma"].transform("sum")).where(has_sigmas)
     volts = volts.assign(
         value=groups["value"].transform("mean"),
         sigma=sigma / count,

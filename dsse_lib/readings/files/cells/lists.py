@@ -1,5 +1,6 @@
 """Small tables that people keep in a spreadsheet: a map of meters, channels, a fleet."""
 
+import warnings
 from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from os import PathLike
@@ -25,6 +26,20 @@ def read_list(
     if table := find_list(grids, is_header):
         return table
     raise file_error(str(path), needs)
+
+
+def read_rows(
+    path: str | PathLike[str], known: Collection[str], required: set[str], needs: str
+) -> list[tuple[int, dict[str, str]]]:
+    """Return each row's line in the file, and its cells by column. What was assumed warns."""
+    table = read_list(path, required.issubset, needs, None, account := Account())
+    columns = columns_by_name(table, known)
+    for entry in account.entries:  # its remedy, after the semicolon, is an option for meter files
+        warnings.warn(f"{path}: {entry.detail.partition(';')[0]}.", stacklevel=4)
+    return [
+        (int(line), {name: column.text(k) for name, column in columns.items()})
+        for k, line in enumerate(table.rows)
+    ]
 
 
 def find_list(grids: list[Grid], is_header: Callable[[list[str]], object]) -> Grid | None:

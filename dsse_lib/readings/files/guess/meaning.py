@@ -118,11 +118,8 @@ class _Reader:
         )
 
     def _check_label(self, guess: Guess, column: Column, text: str) -> None:
-        header, meaning, options = (
-            fold(column.header),
-            self.labels[column][text],
-            self.sheet.options,
-        )
+        header, meaning = fold(column.header), self.labels[column][text]
+        options = self.sheet.options
         name, first = quoted([text]), guess.series.first
         if fold(text) in options.roles or (text.lower() in MISSING and header != "quantity"):
             return
@@ -164,12 +161,10 @@ class _Reader:
             values = guess.series.points()[1]
             if not units and (family == "current" or np.median(np.r_[values, 90]) >= 90):
                 units = [UNITS["v" if family == "voltage" else "a"]]
+        elif given and not units:
+            units = [given]
         elif not units:
-            units = (
-                [given]
-                if given
-                else self._unit_above or [*filter(None, [meaning_of(guess.series.meter).unit])]
-            )
+            units = self._unit_above or [*filter(None, [meaning_of(guess.series.meter).unit])]
         if family == "reactive":
             units = [UNITS[u.name[2:].replace("w", "var")] if u.is_power else u for u in units]
         if len(set(units)) > 1:

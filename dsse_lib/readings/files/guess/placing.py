@@ -43,9 +43,8 @@ def place(
     account.add(meters.source, "warning", len(absent), detail)
     is_any_placed = any(guess.channel.element for guess in guesses)
     for own in by_sheet:
-        if unknown := [
-            g for g in own if not g.channel.element and g.meter and g.channel.unsettled != "element"
-        ]:
+        unplaced = (guess for guess in own if guess.meter and not guess.channel.element)
+        if unknown := [guess for guess in unplaced if guess.channel.unsettled != "element"]:
             _leave_unknown(unknown, is_any_placed, meters, account)
 
 
@@ -102,9 +101,8 @@ def _apply_phases(guesses: list[Guess], meters: MeterMap) -> None:
         if mapped and phase:
             reported[channel.device].add(phase.removesuffix("n"))
         # At a customer, `a` is across its own terminals already.
-        is_own = not re.match(r"bus|line|tra|source", channel.element) and not guess.series.cell(
-            "phase"
-        )
+        is_customer = not re.match(r"bus|line|tra|source", channel.element)
+        is_own = is_customer and not guess.series.cell("phase")
         is_voltage = guess.meaning.unit and guess.meaning.unit.name.startswith("v")
         channel.phase = mapped or (phase if is_voltage and not is_own else phase.removesuffix("n"))
     for meter, phases in reported.items():

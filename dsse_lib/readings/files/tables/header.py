@@ -92,11 +92,8 @@ def _first_data_row(rows: list[Row]) -> int | None:
         return found[0]
     # No row has both a time and a number, so later steps will say what is wrong with them.
     for k, row in enumerate(rows):
-        if (
-            sum(map(bool, row)) > 1
-            and not dated[k]
-            and any(words.TIME.search(fold(c)) for c in row)
-        ):
+        names_a_time = any(words.TIME.search(fold(cell)) for cell in row)
+        if names_a_time and sum(map(bool, row)) > 1 and not dated[k]:
             return k + 1
     return found[0] if found else next((k for k in range(len(rows)) if dated[k]), None)
 

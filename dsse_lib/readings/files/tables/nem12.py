@@ -31,10 +31,8 @@ def nem12_table(grid: Grid, zone: dt.tzinfo | None) -> Grid:
     for index, record in enumerate(zip(*columns, strict=True)):
         try:
             if record[0] == "200":
-                register, minutes = (
-                    [record[1], record[4].upper(), record[7].upper()],
-                    int(record[8]),
-                )
+                register = [record[1], record[4].upper(), record[7].upper()]
+                minutes = int(record[8])
             elif record[0] == "300":
                 ends = _ends(record[1], minutes, zone)
                 *values, method = record[2 : len(ends) + 3]

@@ -231,13 +231,12 @@ class _Sorter:
         if sought := {*self.names.labels} - {c.header.casefold() for c in self.table.columns}:
             for column in [*self.roles.single.values(), *self.roles.labels]:
                 sought -= {text.casefold() for text in column.texts}
-            for column in sorted(
-                self.unclaimed() + self.roles.ignored, key=self.numeric.__contains__
-            ):
-                if not self._may_be_readings(column) and sought & {
-                    *map(str.casefold, column.texts)
-                }:
-                    sought -= {*map(str.casefold, column.texts)}
+            others = self.unclaimed() + self.roles.ignored
+            for column in sorted(others, key=self.numeric.__contains__):
+                if self._may_be_readings(column):
+                    continue
+                if found := sought & {*map(str.casefold, column.texts)}:
+                    sought -= found
                     self.move([column], self.roles.labels)
 
     def _names_flags(self, column: Column) -> bool:

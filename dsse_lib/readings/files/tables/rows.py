@@ -18,9 +18,8 @@ from dsse_lib.readings.files.words.labels import meaning_of
 from dsse_lib.readings.files.words.vocabulary import fold
 
 _YEAR = 366 * DAY
-_NO_TIME = re.compile(
-    r"-?[01]$|(\d\d?\W){0,2}(0000|0001|1601|1753|1899|9999)\b"
-)  # nulls of databases
+# What databases write for a null time.
+_NO_TIME = re.compile(r"-?[01]$|(\d\d?\W){0,2}(0000|0001|1601|1753|1899|9999)\b")
 
 
 def data_rows(

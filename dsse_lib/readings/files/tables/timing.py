@@ -20,6 +20,8 @@ from dsse_lib.readings.files.words.labels import meaning_of
 from dsse_lib.readings.files.words.vocabulary import fold
 from dsse_lib.readings.units import Unit
 
+_USUAL_SECONDS = {"300", "600", "900", "1800", "3600"}
+
 
 def timed_readings(
     series: list[Series], kinds: pd.DataFrame, account: Account
@@ -104,13 +106,7 @@ def _lengths(sheet: Sheet) -> NDArray:
     """Return (rows,) the lengths of the intervals that a column gives, or NONE."""
     lengths, column = _optional(sheet, "minutes") * MINUTE, sheet.roles.single.get("minutes")
     if column and (header := fold(column.header)) != "minutes":
-        are_seconds = "min" not in header and {*column.sample} <= {
-            "300",
-            "600",
-            "900",
-            "1800",
-            "3600",
-        }
+        are_seconds = "min" not in header and {*column.sample} <= _USUAL_SECONDS
         if are_seconds or re.search(r"\b(s|sec\w*|sek\w*)\b", header):
             lengths = lengths / 60
         elif re.search(r"\b(h|hours?)\b", header):

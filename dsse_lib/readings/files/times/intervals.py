@@ -279,10 +279,8 @@ class Timing:
 
     def _periods(self, moment: Moment, side: str) -> tuple[NDArray, NDArray]:
         """Times given as a date and the number of an interval, from 1, or of an hour, from 0."""
-        numbers, midnights = (
-            moment.clock.clocks()[self.row],
-            moment.date.midnights(self.order)[self.row],
-        )
+        numbers = moment.clock.clocks()[self.row]
+        midnights = moment.date.midnights(self.order)[self.row]
         header = moment.clock.column.header
         filled = ~np.isnan(self.values)
         from_zero = numbers.min() == 0

@@ -68,11 +68,8 @@ def parse_stamp(text: str) -> Stamp | None:
         return None
     if iso := _ISO.fullmatch(text):  # a short cut for the commonest form
         midnight, clock = _parse_date(iso[1]), _parse_clock(iso[2], iso[3], iso[4], iso[5], None)
-        return (
-            Stamp(midnight, clock, (iso[6] or "").lower())
-            if midnight and clock is not None
-            else None
-        )
+        is_valid = midnight and clock is not None
+        return Stamp(midnight, clock, (iso[6] or "").lower()) if is_valid else None
     if not text.isascii():
         text = unicodedata.normalize("NFKD", text.replace("\u2212", "-"))
         text = re.sub("[年月]", "-", re.sub("[\u0300-\u036f]", "", text)).replace("日", " ")
@@ -126,11 +123,8 @@ def _parse_date(text: str) -> tuple[int, ...] | None:
         if len(first) == 4:
             midnights = (year_first,) * 3
         else:
-            midnights = (
-                _midnight(third, second, first),
-                _midnight(third, first, second),
-                year_first,
-            )
+            day_first = _midnight(third, second, first)
+            midnights = (day_first, _midnight(third, first, second), year_first)
     else:
         text = re.sub(r"(?<=\d)(st|nd|rd|th)\b| de\b", "", text)
         words, numbers = re.findall("[a-z]+", text), re.findall(r"\d+", text)

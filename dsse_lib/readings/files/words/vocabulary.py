@@ -119,28 +119,9 @@ FAULT = _any_of(
 ESTIMATED = _any_of(
     "estim* ^est$ substitut* interpol* extrapol* imputed ersatz* geschatzt geschat stimat* arvioitu"
 )
-TRUTHS = dict.fromkeys(
-    [
-        "yes",
-        "y",
-        "true",
-        "1",
-        "x",
-        "ja",
-        "wahr",
-        "waar",
-        "oui",
-        "vrai",
-        "si",
-        "sí",
-        "verdadero",
-        "vero",
-    ],
-    True,
-)
-TRUTHS |= dict.fromkeys(
-    ["no", "n", "false", "0", "nein", "nee", "falsch", "onwaar", "non", "faux", "falso"], False
-)
+_YES = "yes y true 1 x ja wahr waar oui vrai si sí verdadero vero"
+_NO = "no n false 0 nein nee falsch onwaar non faux falso"
+TRUTHS = dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
 REMARK = _any_of(
     "note* comment* remark* descri* omschrijving bemerkung* name naam nom nombre address adres* "
     "plan rate"
