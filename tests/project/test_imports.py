@@ -124,13 +124,27 @@ def test_a_front_imports_nothing_until_a_name_is_used():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
+def without_type_imports(path):
+    """Return a module's code, less the blocks that only a type checker reads."""
+    body = ast.parse(path.read_text("utf-8")).body
+    sources = map(ast.unparse, body)
+    return "\n".join(code for code in sources if not code.startswith("if TYPE_CHECKING:"))
+
+
 def test_only_reporting_imports_matplotlib():
-    assert {file.parts[0] for file, name in IMPORTS if name[0] == "matplotlib"} == {"reporting"}
+    users = {
+        file.parts[0]
+        for file in {file for file, name in IMPORTS if name[0] == "matplotlib"}
+        for name in imported_by(without_type_imports(LIBRARY / file))
+        if name.startswith("matplotlib")
+    }
+    assert users == {"reporting"}
 
 
 def test_whatever_the_library_and_the_notebooks_import_is_a_declared_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    lines = project["dependencies"] + project["optional-dependencies"]["cluster"]
+    extras = project["optional-dependencies"]
+    lines = project["dependencies"] + extras["benchmark"] + extras["cluster"]
     declared = {canonicalize_name(Requirement(line).name) for line in lines}
     modules = {name[0] for _, name in IMPORTS}
     for path in ROOT.glob("notebooks/*.ipynb"):
