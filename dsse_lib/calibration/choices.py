@@ -91,7 +91,7 @@ def _clamps(archive: Archive, sensors: Sensors) -> Iterator[Choice]:
             share = min(np.mean(values < 0), -values[values < 0].sum() / np.abs(values).sum())
             if not key[0].startswith("storage.") and len(values) > _BRIEF * len(archive.times):
                 odds = np.exp(_EXPORT_ODDS * (share - _EVEN_EXPORT))
-        active = Subject.of("sign", key)
+        active = Subject("sign", *key)
         reactive = sensors.row_of.get((*key[:2], "q_kvar", *key[3:]))
         both = [active._replace(quantity=quantity) for quantity in POWERS]
         if key[1] or not any(other[0] == key[0] and other[1] for other in archive.keys):
@@ -135,7 +135,7 @@ def _leads(keys: list[Key], archive: Archive) -> Choice | None:
         return model.of_channels({row: {row: -1, other: 1} for row, other in pairs})
 
     options = [
-        {Subject.of("channel_phase", k): to[1] for k, to in zip(keys, way, strict=True) if k != to}
+        {Subject("channel_phase", *k): to[1] for k, to in zip(keys, way, strict=True) if k != to}
         for way in ways
     ]
     others = (way[k] for way in ways for k in used)

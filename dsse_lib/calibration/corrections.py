@@ -34,11 +34,6 @@ class Subject(NamedTuple):
     quantity: str = ""
     side: str = ""
 
-    @classmethod
-    def of(cls, kind: str, key: Key) -> "Subject":
-        """Return the subject that is one channel."""
-        return cls(kind, *key)
-
 
 Result = TypeVar("Result", bound=Any)  # an Estimate
 Values = Mapping[Subject, Any]  # a phase, or a number

@@ -71,8 +71,8 @@ class Weighed:
         """(T, m) each reading less what the model and the step's other readings imply."""
         self._unknowns = self._scores @ jacobian * self._variances[self._pattern]
 
-    def _mixed(self, slopes: NDArray) -> NDArray:
-        by_power, by_supply = np.split(slopes, [-len(self._mixing)], axis=-1)
+    def _mixed(self, jacobian: NDArray) -> NDArray:
+        by_power, by_supply = np.split(jacobian, [-len(self._mixing)], axis=-1)
         return np.concatenate([by_power, by_supply @ self._mixing], axis=-1)
 
     def unknowns_without(self, place: int, weights: NDArray) -> NDArray:

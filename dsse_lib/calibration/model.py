@@ -46,7 +46,8 @@ class Solved:
     demand_kva: NDArray  # (T, L)
     source_factors: NDArray  # (T, k)
     voltage_pu: NDArray  # (T, N)
-    predicted: NDArray  # (T, M)
+    measured: NDArray  # (T, M) of the power flow alone
+    predicted: NDArray  # (T, M) with the flows' offsets and the settings' moves
     residual: NDArray  # (T, m), NaN where there is no reading
     is_read: NDArray  # (T, 2L)
 
@@ -102,14 +103,14 @@ class Model:
         self.driver = np.hstack([powers.driver, np.tile(total[:, None], len(kinds))])
         level, slope = self.trend @ self._to_unknowns
         self._shifts = self.free * (level + slope * self.driver)
-        self._linearise(moving)
+        self._linearise()
 
     def _inputs(self, steps: NDArray) -> tuple[NDArray, NDArray]:
         shifts, source = self._shifts[steps], self._shifts[steps, self.source]
         components = self.powers.values[steps] + shifts[:, : self.source.start]
         return as_kva(components @ self.powers.basis.T), 1 + source[:, :1] + source[:, 1:]
 
-    def _linearise(self, moving: list[Setting]) -> None:
+    def _linearise(self) -> None:
         feeder, sensors, solver = self.feeder, self.sensors, solver_of(self.feeder)
         kva, factors = (each.mean(axis=0) for each in self._inputs(np.arange(len(self._shifts))))
         self.mean_pu = voltage_pu = solver.solve_with_source(kva, factors, None, 1e-9)
@@ -122,15 +123,15 @@ class Model:
         self._by_conductor -= self.by_current[:, feeder.conductors["node"].to_numpy()]
         by_phase = (by_voltage @ sensitivity.of_excitation(solver.source_excitation)).real
         by_setting = [
-            (voltage_pu[nodes] @ slopes).real
-            for nodes, slopes in (self._slopes(*setting) for setting in moving)
+            (voltage_pu[nodes] @ jacobian).real
+            for nodes, jacobian in (self._branch_jacobian(*setting) for setting in self.moving)
         ]
         by_component = (by_power + sensitivity.adjoint(by_voltage)) @ self.powers.basis
         by_flow = np.arange(len(size))[:, None] == self._flows
         columns = by_component, by_phase.sum(axis=1), by_phase, by_flow, *by_setting
         self.by_unknown = np.column_stack(columns)
 
-    def _slopes(self, name: str, quantity: str) -> tuple[NDArray, NDArray]:
+    def _branch_jacobian(self, name: str, quantity: str) -> tuple[NDArray, NDArray]:
         """Return a branch's nodes and S: its `quantity` moves the sensors by `Re(v[nodes] @ S)`."""
         branch = branch_of(self.feeder, name)
         is_wired = branch.nodes.ravel() != GROUND
@@ -147,26 +148,26 @@ class Model:
         """Return the AC power flow at these steps. One that has no solution loses its readings."""
         kva, factors = self._inputs(steps)
         voltage_pu = _flow(self.feeder, kva, factors, self.mean_pu)
-        predicted = self.sensors.measure(voltage_pu, kva) / self.sensors.size
+        measured = self.sensors.measure(voltage_pu, kva) / self.sensors.size
         settings = slice(self.source.stop, None)
-        predicted += self._shifts[steps, settings] @ self.by_unknown[:, settings].T
-        residual = (self.readings[steps] / self.sensors.size[: len(self.archive.keys)])[
-            :, self.rows
-        ]
-        residual -= predicted[:, self.rows]
-        voltage_pu[np.isnan(voltage_pu[:, 0])], is_read = self.mean_pu, self.powers.is_read[steps]
-        return Solved(steps, kva, factors, voltage_pu, np.nan_to_num(predicted), residual, is_read)
+        predicted = measured + self._shifts[steps, settings] @ self.by_unknown[:, settings].T
+        readings = self.readings[np.ix_(steps, self.rows)] / self.sensors.size[self.rows]
+        residual, is_read = readings - predicted[:, self.rows], self.powers.is_read[steps]
+        voltage_pu[np.isnan(voltage_pu[:, 0])] = self.mean_pu
+        return Solved(
+            steps, kva, factors, voltage_pu, measured, np.nan_to_num(predicted), residual, is_read
+        )
 
     def of_branches(self, names: Iterable[str], quantity: str) -> Effect:
         """Return the effect of the logarithm of these branches' "tap" or "impedance"."""
-        nodes, slopes = map(
-            np.concatenate, zip(*(self._slopes(n, quantity) for n in names), strict=True)
+        nodes, jacobian = map(
+            np.concatenate, zip(*(self._branch_jacobian(n, quantity) for n in names), strict=True)
         )
-        slopes = slopes[:, self.rows]
+        jacobian = jacobian[:, self.rows]
         if quantity == "tap":  # as the source's is, or the two would seem to differ
-            at_mean = (self.mean_pu[nodes] @ slopes).real
+            at_mean = (self.mean_pu[nodes] @ jacobian).real
             return lambda solved, _: np.tile(at_mean, (len(solved.steps), 1))
-        return lambda solved, _: _real_product(solved.voltage_pu[:, nodes], slopes)
+        return lambda solved, _: _real_product(solved.voltage_pu[:, nodes], jacobian)
 
     def of_trend(self, order: int, unknown: int) -> Effect:
         """Return the effect of an unknown's level (order 0) or slope (1)."""
@@ -183,11 +184,9 @@ class Model:
         by_reading = self.powers.by_reading[:, np.searchsorted(self.own_rows, list(changes))]
         moved = np.flatnonzero(by_reading.any(axis=1))
         signals = np.nan_to_num(np.column_stack(list(changes.values()))) @ by_reading[moved].T
-        signals, slopes = (
-            signals * self.powers.is_read[:, moved],
-            self.by_unknown[self.rows][:, moved].T,
-        )
-        return lambda solved, _: signals[solved.steps] @ slopes
+        signals *= self.powers.is_read[:, moved]
+        jacobian = self.by_unknown[self.rows][:, moved].T
+        return lambda solved, _: signals[solved.steps] @ jacobian
 
     def of_channels(self, mixes: Mapping[int, Mapping[int, float]]) -> Effect:
         """Return the effect of adding multiples of some sensors to some channels, all by row.
@@ -199,11 +198,8 @@ class Model:
         def effect(solved: Solved, weighed: "Weighed") -> NDArray:
             change = np.zeros_like(solved.residual)
             for row, mix in mixes.items():
-                rows, weights, place = (
-                    list(mix),
-                    list(mix.values()),
-                    int(self.rows.searchsorted(row)),
-                )
+                rows, weights = list(mix), list(mix.values())
+                place = int(self.rows.searchsorted(row))
                 unknown = weighed.unknowns_without(place, weights @ self.by_unknown[rows])
                 change[:, place] = solved.predicted[:, rows] @ weights + unknown
             return change
@@ -215,16 +211,16 @@ class Model:
 
         `followers` has for each voltmeter that goes along the sensors of those two wires.
         """
-        slopes = (self.by_current[:, wires] - self.by_current[:, [back]]) * [1, -1]
-        slopes[list(followers)] = slopes[[new for _, new in followers.values()]]
-        slopes = slopes[self.rows].T
+        jacobian = (self.by_current[:, wires] - self.by_current[:, [back]]) * [1, -1]
+        jacobian[list(followers)] = jacobian[[new for _, new in followers.values()]]
+        jacobian = jacobian[self.rows].T
         follow = self.of_channels({row: {old: -1, new: 1} for row, (old, new) in followers.items()})
 
         def effect(solved: Solved, weighed: "Weighed") -> NDArray:
             across = solved.voltage_pu[:, wires] - solved.voltage_pu[:, [back]] * (back != GROUND)
             kva = solved.demand_kva[:, legs].sum(axis=1, keepdims=True)
             currents = np.conj(np.divide(kva, across, out=0 * across, where=across != 0))
-            return _real_product(currents, slopes) + follow(solved, weighed)
+            return _real_product(currents, jacobian) + follow(solved, weighed)
 
         return effect
 
@@ -235,14 +231,14 @@ class Model:
         def effect(solved: Solved, _: "Weighed") -> NDArray:
             kva, start_pu = solved.demand_kva, solver_of(other).no_load_pu
             there = sensors.measure(_flow(other, kva, solved.source_factors, start_pu), kva)
-            change = (there - self.sensors.measure(solved.voltage_pu, kva)) / sensors.size
+            change = there / sensors.size - solved.measured
             return np.nan_to_num(change[:, self.rows], nan=1.0)
 
         return effect
 
 
-def _real_product(signals: NDArray, slopes: NDArray) -> NDArray:
-    return signals.real @ slopes.real - signals.imag @ slopes.imag
+def _real_product(signals: NDArray, jacobian: NDArray) -> NDArray:
+    return signals.real @ jacobian.real - signals.imag @ jacobian.imag
 
 
 def _flow(feeder: Feeder, kva: NDArray, factors: NDArray, start_pu: NDArray) -> NDArray:

@@ -71,7 +71,7 @@ class Numbers:
                     )
         self._rows = {}
         for row in np.flatnonzero(sensors.is_voltage).tolist():
-            self._rows[gain := Subject.of("gain", archive.keys[row])] = row
+            self._rows[gain := Subject("gain", *archive.keys[row])] = row
             add([gain], "voltmeter", ("meter", gain._replace(phase="", quantity="")))
 
         members: dict[tuple, list[int]] = {}

@@ -1,7 +1,7 @@
 """The priors of the numbers' parts, which are learned, and their posterior.
 
 The parts of one family share a usual size, which the readings set. Each also has a small chance
-of being a *stray* of a far larger size.
+of being an outlier of a far larger size.
 """
 
 from copy import deepcopy
@@ -14,12 +14,12 @@ from scipy.special import logit, softmax
 
 
 class Family(NamedTuple):
-    """The usual size at `first` and at `most`; the `chance` and the size of a `stray`."""
+    """The usual size at `first` and at `most`; the `chance` and the size of an `outlier`."""
 
     first: Any  # each a number, or an array with one for each part
     most: Any
     chance: Any
-    stray: Any
+    outlier: Any
 
 
 FAMILIES = {
@@ -41,56 +41,56 @@ class Priors:
     def __init__(self, family: NDArray) -> None:
         self._family = Family(*np.reshape([FAMILIES[name] for name in family], (-1, 4)).T)
         self._number, self._usual = np.unique(family, return_inverse=True)[1], self._family.first**2
-        self.variances, self._is_stray = self._usual.copy(), np.zeros(len(family), bool)
+        self.variances, self._is_outlier = self._usual.copy(), np.zeros(len(family), bool)
 
     @property
     def log_odds(self) -> float:
-        """Of the present strays, against none."""
-        return float(logit(self._family.chance) @ self._is_stray)
+        """Of the present outliers, against none."""
+        return float(logit(self._family.chance) @ self._is_outlier)
 
-    def _stray_odds(self, mean: NDArray, covariance: NDArray) -> NDArray:
-        """Return each part's log odds of being a stray, given the others' priors."""
+    def _outlier_odds(self, mean: NDArray, covariance: NDArray) -> NDArray:
+        """Return each part's log odds of being an outlier, given the others' priors."""
         settled = np.clip(1 - covariance.diagonal() / self.variances, 1e-9, 1)
         alone, usual = mean / settled, self._usual + covariance.diagonal() / settled
-        stray = usual + self._family.stray**2
-        evidence = (alone**2 * (1 / usual - 1 / stray) + np.log(usual / stray)) / 2
+        outlier = usual + self._family.outlier**2
+        evidence = (alone**2 * (1 / usual - 1 / outlier) + np.log(usual / outlier)) / 2
         return evidence + logit(self._family.chance)
 
     def _toggle(self, k: int, mean: NDArray, covariance: NDArray) -> tuple[NDArray, NDArray]:
-        """Make a part a stray or a usual one, and return the posterior then."""
-        was, self._is_stray[k] = self.variances[k], not self._is_stray[k]
-        self.variances[k] = self._usual[k] + self._is_stray[k] * self._family.stray[k] ** 2
+        """Make a part an outlier or a usual one, and return the posterior then."""
+        was, self._is_outlier[k] = self.variances[k], not self._is_outlier[k]
+        self.variances[k] = self._usual[k] + self._is_outlier[k] * self._family.outlier[k] ** 2
         pull = covariance[k] / (1 / (1 / self.variances[k] - 1 / was) + covariance[k, k])
         return mean - pull * mean[k], covariance - np.outer(pull, covariance[k])
 
     def learn(self, mean: NDArray, covariance: NDArray) -> None:
         """Move the priors toward those that make the readings likeliest, given the posterior.
 
-        Parts become strays, or cease to be, one at a time and the likeliest first. Then the usual
+        Parts become outliers, or cease to be, one at a time and the likeliest first. Then the usual
         sizes take MacKay's step.
         """
         for _ in mean:
-            gains = self._stray_odds(mean, covariance) * np.where(self._is_stray, -1, 1)
+            gains = self._outlier_odds(mean, covariance) * np.where(self._is_outlier, -1, 1)
             if gains.max() <= 0:
                 break
             mean, covariance = self._toggle(int(gains.argmax()), mean, covariance)
         seen, expected = (
-            np.bincount(self._number, each * ~self._is_stray)[self._number] + _DAMPING
+            np.bincount(self._number, each * ~self._is_outlier)[self._number] + _DAMPING
             for each in (mean**2 / self.variances, 1 - covariance.diagonal() / self.variances)
         )
         family = self._family
         self._usual = np.clip(self._usual * seen / expected, 1e-6 * family.first**2, family.most**2)
-        self.variances = self._usual + self._is_stray * family.stray**2
+        self.variances = self._usual + self._is_outlier * family.outlier**2
 
     def rivals(self, mean: NDArray, covariance: NDArray) -> dict[int, tuple[float, int]]:
-        """Return for each stray the chance that it is this part, and the likeliest other one."""
+        """Return for each outlier the chance that it is this part, and the likeliest other one."""
         found = {}
-        for k in np.flatnonzero(self._is_stray).tolist():
+        for k in np.flatnonzero(self._is_outlier).tolist():
             without = deepcopy(self)
-            odds = without._stray_odds(*without._toggle(k, mean, covariance))
-            # What explains something else is as likely with this stray as without it.
-            odds[(odds < self._stray_odds(mean, covariance) + 1) | without._is_stray] = -np.inf
-            odds[k] = self._stray_odds(mean, covariance)[k]
+            odds = without._outlier_odds(*without._toggle(k, mean, covariance))
+            # What explains something else is as likely with this outlier as without it.
+            odds[(odds < self._outlier_odds(mean, covariance) + 1) | without._is_outlier] = -np.inf
+            odds[k] = self._outlier_odds(mean, covariance)[k]
             chances = softmax(odds)
             found[k] = chances[k], int(np.where(np.arange(len(odds)) == k, -1, chances).argmax())
         return found

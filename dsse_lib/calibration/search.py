@@ -1,4 +1,8 @@
-"""The likeliest model: solve the power flow, weigh every number and choice, change, and repeat."""
+"""The likeliest model: solve the power flow, weigh every number and choice, change, and repeat.
+
+The constants of the calibration were chosen on other seeds than those reported, and on the two
+days of Keele's telemetry.
+"""
 
 from copy import deepcopy
 from dataclasses import dataclass
@@ -34,7 +38,7 @@ class Round:
 
     `present` holds the numbers' parts and then the `trends` (K, 2), as (order, unknown). They have
     the posterior `mean` and `covariance`. A move (choice, option) changes the log likelihood by
-    `slope - curvature / 2` with all of those integrated out, and the prior by `odds`. `cross` is
+    `gradient - curvature / 2` with all of those integrated out, and the prior by `odds`. `cross` is
     how the mean follows it. `energy` is how much each meter sees of each number, trend and move.
     """
 
@@ -47,7 +51,7 @@ class Round:
     mean: NDArray
     covariance: NDArray
     moves: NDArray
-    slope: NDArray
+    gradient: NDArray
     curvature: NDArray
     odds: NDArray
     cross: NDArray
@@ -65,7 +69,7 @@ class Round:
     def of_choice(self, choice: int) -> tuple[NDArray, NDArray, NDArray]:
         """Return by option: its log odds against the chosen one, the same if true, its energy."""
         own, evidence = self.moves[:, 0] == choice, self.curvature.diagonal() / 2
-        columns = self.slope - evidence + self.odds, evidence, self.energy[-len(self.moves) :]
+        columns = self.gradient - evidence + self.odds, evidence, self.energy[-len(self.moves) :]
         a, b, c = (np.insert(each[own], self.chosen[choice], 0, axis=0) for each in columns)
         return a, b, c
 
@@ -91,8 +95,8 @@ class Search:
         tried, failures = set[tuple[int, ...]](), 0
         while failures < _MOST_FAILURES:
             curvature = best.curvature.diagonal().clip(1e-9)
-            may_win = (curvature > _TRIAL_GAIN) & (best.slope > _SUSPECT_SHARE * curvature)
-            sigmas = may_win * best.slope / np.sqrt(curvature)
+            may_win = (curvature > _TRIAL_GAIN) & (best.gradient > _SUSPECT_SHARE * curvature)
+            sigmas = may_win * best.gradient / np.sqrt(curvature)
             suspects = np.argsort(-sigmas)[: np.count_nonzero(sigmas > _SUSPECT_SIGMAS)]
             if not (moves := [k for k in suspects if (*best.moves[k],) not in tried]):
                 break
@@ -117,11 +121,13 @@ class Search:
         for turn in range(_MOST_ROUNDS):
             owners, options = now.moves.T
             homeward = (options == 0) * 1.0 - (np.array(now.chosen, int)[owners] == 0)
-            slope = now.slope + now.odds + _CAUTION * homeward
-            slope[(owners == kept) & (turn < 2)] = -np.inf
+            gradient = now.gradient + now.odds + _CAUTION * homeward
+            gradient[(owners == kept) & (turn < 2)] = -np.inf
             margin = np.sqrt(1 - _MARGIN * homeward)
             is_switch = np.array([self.choices[k].kind == "closed" for k in owners], bool)
-            taken = best_moves(slope, now.curvature * np.outer(margin, margin), owners, is_switch)
+            taken = best_moves(
+                gradient, now.curvature * np.outer(margin, margin), owners, is_switch
+            )
             if turn > 1 and not len(taken) and now.unrest < 1:
                 break
             now = self._after(now, taken)
@@ -180,7 +186,7 @@ class Search:
         return Round(
             *(model, scales, priors, chosen, trends, present, mean, covariance),
             moves=np.array(moves, int).reshape(-1, 2),
-            slope=fit.score[discrete] - shared.T @ change,
+            gradient=fit.score[discrete] - shared.T @ change,
             curvature=fit.information[discrete, discrete] - shared.T @ cross,
             odds=np.array([prior[k][option] - prior[k][chosen[k]] for k, option in moves]),
             cross=cross,

@@ -8,14 +8,14 @@ value". A reading is set aside only if it is absurd and leaves the power flow wi
 
 import warnings
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError
-from dsse_lib.estimators.result import Estimate, as_predictions, chunk_steps
+from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.steps import Predictions, Step, as_estimates
 from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
@@ -70,9 +70,9 @@ class _Allocation:
                 else sensors.jacobian(Sensitivity(feeder, voltage_pu[0], demand_kva), self._flows)
             )
             gap = values[metered] - sensors.measure(voltage_pu[0], demand_kva)[rows[metered]]
-            slope = jacobian[np.searchsorted(self._flows, rows[metered])]
-            spread = share[:, None] * slope.T
-            inverse = np.linalg.pinv(slope @ spread, rcond=_RANK_TOLERANCE, hermitian=True)
+            read = jacobian[np.searchsorted(self._flows, rows[metered])]
+            spread = share[:, None] * read.T
+            inverse = np.linalg.pinv(read @ spread, rcond=_RANK_TOLERANCE, hermitian=True)
             voltage_pu, demand_kva = self._solve(instant, held + spread @ inverse @ gap, voltage_pu)
             self._linearised_on, self._jacobian = feeder, jacobian
         self._feeder, self._held, self._voltage_pu = feeder, held, voltage_pu
@@ -96,15 +96,15 @@ class _Allocation:
             ) from None
 
 
-def _states(stream: Stream, set_aside: list[int]) -> Iterator[tuple[Feeder, NDArray, NDArray]]:
-    """Yield each instant's state, and add the rows of the table that had to go to `set_aside`.
+def _steps(stream: Stream) -> Iterator[Step]:
+    """Yield each instant's state, with the readings that had to be set aside.
 
     A sensor that gives nothing but such readings is no passing fault, and its error is raised.
     """
     allocation, errors = _Allocation(stream), dict[int, ConvergenceError]()
     was_carried = np.zeros(len(stream.sensors.keys), bool)
     for number, instant in enumerate(stream, start=1):
-        used = allocation.is_power[instant.rows]
+        used, set_aside = allocation.is_power[instant.rows], []
         excess = np.abs(instant.values) / stream.sensors.size[instant.rows].clip(1)
         while True:
             try:
@@ -121,29 +121,17 @@ def _states(stream: Stream, set_aside: list[int]) -> Iterator[tuple[Feeder, NDAr
         for row, first in errors.items() if number == len(stream) else ():
             if not was_carried[row]:
                 raise first
-        yield state
+        yield Step(*state, Predictions(np.array(set_aside, int), reason=_REASON))
 
 
 def run(feeder: Feeder, readings: pd.DataFrame) -> Iterator[Estimate]:
     """Yield the allocated states. Loads that have not been read stay at their nominal power."""
-    stream, steps, set_aside = Stream(feeder, readings), chunk_steps(feeder), list[int]()
-    states = _states(stream, set_aside)
-    for start in range(0, len(stream), steps):
-        feeders, voltage_pu, demand_kva = zip(*islice(states, steps), strict=True)
-        flagged = as_predictions(stream.table.iloc[set_aside])
-        if set_aside:
+    stream = Stream(feeder, readings)
+    for chunk in as_estimates(stream, _steps(stream), chunk_steps(feeder)):
+        if len(flagged := chunk.predictions):
             warnings.warn(
-                f"Set aside {len(set_aside):,} readings that the feeder cannot carry, the first of "
+                f"Set aside {len(flagged):,} readings that the feeder cannot carry, the first of "
                 f"{flagged['element'].iloc[0]} at {flagged['time'].iloc[0]}; see `flagged`.",
                 stacklevel=2,
             )
-        set_aside.clear()
-        times, flagged = stream.times[start : start + steps], flagged.assign(reason=_REASON)
-        yield Estimate(
-            feeder,
-            times,
-            np.array(voltage_pu),
-            np.array(demand_kva),
-            predictions=flagged,
-            feeders=feeders,
-        )
+        yield chunk

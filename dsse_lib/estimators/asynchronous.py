@@ -5,14 +5,13 @@ it minimises `|y - H x|^2` weighted by `1 / sigma^2`, plus `inertia * |x - previ
 """
 
 from collections.abc import Iterator
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.errors import InputError
 from dsse_lib.estimators.gaussian import whitener
+from dsse_lib.estimators.moving_state import check_option
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.running_state import RunningState
 from dsse_lib.network.feeder import Feeder
@@ -59,8 +58,8 @@ def run(
     square of 3 % of its rating. `linearization` is "ac", about the last estimate, or the
     paper's "zero-load".
     """
-    if inertia is not None and not (isinstance(inertia, Real) and 0 < inertia < np.inf):
-        raise InputError(f"inertia is {inertia!r}. Give a positive number in 1/MW^2, such as 1e6.")
+    if inertia is not None:
+        check_option("inertia", inertia, "a positive number in 1/MW^2, such as 1e6", positive=True)
     state = RunningState(Stream(feeder, readings), linearization)
     per_kw2 = (
         (_TYPICAL_CHANGE * state.size_kva) ** -2 if inertia is None else inertia / KW_PER_MW**2
@@ -69,6 +68,6 @@ def run(
     def update(instant: Instant) -> None:
         innovation = state.innovation(instant.rows, instant.values)
         jacobian = state.jacobian(instant.rows)
-        state.move_by(inertia_step(jacobian, instant.sigmas, per_kw2, innovation))
+        state.move_to(state.x + inertia_step(jacobian, instant.sigmas, per_kw2, innovation))
 
     yield from state.follow(update)

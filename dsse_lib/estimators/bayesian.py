@@ -5,7 +5,6 @@ readings of that instant update it. What voltages and flows revealed does not ca
 """
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.estimators.gaussian import whitener
-from dsse_lib.estimators.result import Estimate, as_predictions, chunk_steps, split_deviations
+from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.steps import Predictions, Step, as_estimates
 from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import Forecast
 from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior, unread_prior
@@ -28,8 +28,10 @@ from dsse_lib.readings.stream import Instant, Stream
 _RETRAIN_GROWTH, _RETRAIN_AFTER = 1.5, pd.Timedelta(days=7)
 _FORECAST_STEPS = 96  # forecast at once
 _RELINEARISE_PU = 0.03  # the largest move of a voltage since the tangent was taken
-_RELINEARISE_SHARE = 0.25  # of the powers, where currents are read: their slopes turn with the flow
-_DENSE_ENTRIES, _DRAWS = 4_000_000, 64  # beyond this many slopes, deviations come from draws
+_RELINEARISE_SHARE = (
+    0.25  # of the powers, where currents are read: their Jacobian turns with the flow
+)
+_DENSE_ENTRIES, _DRAWS = 4_000_000, 64  # beyond this many derivatives, deviations come from draws
 _TAIL_SIGMAS = 5
 _NS_PER_MINUTE = 6e10
 _IMPLAUSIBLE_SHARE = 0.3  # of the nominal voltage
@@ -60,27 +62,7 @@ def run(
     update = _AcUpdate(neutrals, source_sigma_pu) if model == "ac" else _DifferenceUpdate(neutrals)
     trusted = np.ones(len(stream.table), bool)  # kept up by the steps, and read at each training
     steps = _steps(stream, update, _calendar(stream, training_steps, tz, trusted), lagged, trusted)
-    chunk = chunk_steps(feeder)
-    for start in range(0, len(stream), chunk):
-        feeders, states, records = zip(*islice(steps, chunk), strict=True)
-        voltage_pu, std_pu, powers, variance = map(np.array, zip(*states, strict=True))
-        vm_std_pu, to_neutral_std_pu = split_deviations(feeder, std_pu)
-        supplied = np.array([each.supplied for each in feeders])
-        p_std_kw, q_std_kvar = (part * supplied for part in np.split(variance**0.5, 2, axis=1))
-        index, expected, std, reason = map(np.concatenate, zip(*records, strict=True))
-        table = stream.table.iloc[index].assign(expected=expected, expected_std=std, reason=reason)
-        yield Estimate(
-            feeder,
-            stream.times[start : start + chunk],
-            voltage_pu,
-            as_kva(powers) * supplied,
-            vm_std_pu,
-            p_std_kw,
-            q_std_kvar,
-            as_predictions(table),
-            feeders,
-            to_neutral_std_pu=to_neutral_std_pu,
-        )
+    yield from as_estimates(stream, steps, chunk_steps(feeder))
 
 
 def _check(
@@ -136,7 +118,7 @@ def _steps(
     forecasts: Iterator[tuple[Forecast, bool]],
     lagged: bool,
     trusted: NDArray,
-) -> Iterator[tuple[Feeder, _State, tuple[NDArray, ...]]]:
+) -> Iterator[Step]:
     sensors, last = stream.sensors, LastReadings(stream.feeder)
     for instant, (calendar, retrained) in zip(stream, forecasts, strict=True):
         sensors, minute = sensors.on(instant.feeder), instant.time.value / _NS_PER_MINUTE
@@ -162,7 +144,10 @@ def _steps(
                 state = update(sensors, calendar, nothing)
             except ConvergenceError:  # each load's history was possible, but their sum is not
                 state = update(sensors, unread_prior(stream.feeder), nothing)
-        yield instant.feeder, state, tuple(map(np.append, late.record, now.record))
+        voltage_pu, std_pu, powers, variance = state
+        demand_kva = as_kva(powers) * instant.feeder.supplied
+        predictions = Predictions(*map(np.append, late.record, now.record))
+        yield Step(instant.feeder, voltage_pu, demand_kva, predictions, std_pu, variance**0.5)
 
 
 class _Readings:
@@ -198,12 +183,12 @@ def _with_load_readings(
         if read_at[entries].max() > now.minutes[k]:
             continue
         expected, spread = weights @ mean[entries], weights**2 @ variance[entries]
-        surprise, noise = now.values[k] - expected, now.sigmas[k] ** 2
+        innovation, noise = now.values[k] - expected, now.sigmas[k] ** 2
         now.expected[k], now.expected_std[k] = expected, (spread + noise) ** 0.5
         # Loads have heavy tails: far out, it is the forecast that is wrong and not the meter.
-        widening = max(1, ((surprise / _TAIL_SIGMAS) ** 2 - noise) / spread)
+        widening = max(1, ((innovation / _TAIL_SIGMAS) ** 2 - noise) / spread)
         widened, total = widening * variance[entries], widening * spread + noise
-        mean[entries] += widened * weights * surprise / total
+        mean[entries] += widened * weights * innovation / total
         variance[entries] = widened * noise / total
         read_at[entries] = now.minutes[k]
     return Forecast(mean, variance), read_at
@@ -225,9 +210,9 @@ class _AcUpdate:
         feeder, demand_kva = sensors.feeder, as_kva(powers) * sensors.feeder.supplied
         self._sensors, self._powers = sensors, powers
         self._sensitivity = sensitivity = Sensitivity(feeder, voltage_pu, demand_kva)
-        self._toward, self._slopes = self._neutrals.magnitude_gradients(voltage_pu), None
+        self._toward, self._of_magnitude = self._neutrals.magnitude_gradients(voltage_pu), None
         if len(voltage_pu) * len(powers) <= _DENSE_ENTRIES:
-            self._slopes = self._magnitude_change(np.eye(len(powers) + 1))
+            self._of_magnitude = self._magnitude_change(np.eye(len(powers) + 1))
         self._indirect = np.flatnonzero(~sensors.is_direct)
         by_voltage, _ = sensors.gradients(voltage_pu, demand_kva)
         by_source = (by_voltage @ sensitivity.by_source).real[self._indirect]
@@ -276,8 +261,10 @@ class _AcUpdate:
         if source_variance:
             self._source.learn(whiten @ jacobian[:, -1], whiten @ innovation)
 
-        if self._slopes is not None:
-            vm_variance = self._slopes**2 @ variance - np.sum((self._slopes @ explained.T) ** 2, 1)
+        if self._of_magnitude is not None:
+            vm_variance = self._of_magnitude**2 @ variance - np.sum(
+                (self._of_magnitude @ explained.T) ** 2, 1
+            )
         else:  # draw errors of the prior and of the readings, and see what the update leaves
             errors = variance[:, None] ** 0.5 * self._rng.standard_normal((len(start), _DRAWS))
             noise = sigmas[:, None] * self._rng.standard_normal((len(rows), _DRAWS))
@@ -317,17 +304,17 @@ class _DifferenceUpdate:
             self._bind(sensors)
         prior = Forecast(prior.mean[None], prior.variance[None])
         beliefs = [model.forecast(prior) for model in self._models]
-        node, unit = self._node[now.rows], sensors.size[now.rows]
+        node, size = self._node[now.rows], sensors.size[now.rows]
         used, place = node >= 0, (self._kind[now.rows], 0, node)
-        now.expected[used] = (np.array([each.vm_pu for each in beliefs])[place] * unit)[used]
-        spread = np.array([each.vm_std_pu for each in beliefs])[place] * unit
+        now.expected[used] = (np.array([each.vm_pu for each in beliefs])[place] * size)[used]
+        spread = np.array([each.vm_std_pu for each in beliefs])[place] * size
         now.expected_std[used] = np.hypot(spread, now.sigmas)[used]
         used &= now.screen(sensors)
         if used.any():
             nodes, meter = np.unique(node[used], return_inverse=True)
-            weights = (unit / now.sigmas)[used] ** 2  # meters on one node are averaged
+            weights = (size / now.sigmas)[used] ** 2  # meters on one node are averaged
             precision = np.bincount(meter, weights)
-            vm_pu = np.bincount(meter, weights * (now.values / unit)[used]) / precision
+            vm_pu = np.bincount(meter, weights * (now.values / size)[used]) / precision
             if not np.array_equal(nodes, self._estimators[0].sensors):
                 self._estimators = [
                     DifferenceEstimator(model, nodes, self._read_by) for model in self._models

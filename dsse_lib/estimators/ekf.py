@@ -12,7 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.gaussian import whitener
-from dsse_lib.estimators.power_state import Outcome, PowerState, Scan, check_option
+from dsse_lib.estimators.moving_state import check_option
+from dsse_lib.estimators.power_state import Outcome, PowerState, Scan
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream
@@ -22,27 +23,27 @@ _WIDEST = 2.0  # sizes: however long nobody reads an entry, its deviation stops 
 # A minute's walk, at first, at least and at most: of a leg in ratings, and of the source in p.u.
 _DRIFT, _SOURCE_DRIFT_PU = (0.02, 1e-4, 3.0), (1e-4, 1e-5, 0.03)
 _PHASE_SHARE = 0.2  # of the source's walk, that each phase makes alone
-_PACE, _SOURCE_PACE = 0.1, 0.05  # the weight of one step's evidence in a variance
+_RATE, _SOURCE_RATE = 0.1, 0.05  # the weight of one step's evidence in a variance
 _FEWEST = 3.0  # readings' worth of evidence that count as a whole step's
 _LARGEST_RATIO = 25.0  # of a squared innovation to its variance: five sigma
 _FADING = 0.9
 
 
-class _Walk:
-    """How far each entry of the state walks in a minute: the deviations `pace` (n,)."""
+class _ProcessNoise:
+    """The process noise: the deviations `std` (n,) by which the state walks in a minute."""
 
     def __init__(self, state: PowerState, drift: float | None, source_pu: float | None) -> None:
         self._state, self._learns = state, (drift is None, source_pu is None)
-        self._unit = state.size.copy()
-        self._unit[state.source] = _PHASE_SHARE
-        self._unit[[state.rise, state.turn]] = 1
+        self._scale = state.size.copy()
+        self._scale[state.source] = _PHASE_SHARE
+        self._scale[[state.rise, state.turn]] = 1
         self._drift = np.full(len(state.x), _DRIFT[0] if drift is None else drift, float)
         self._drift[state.source] = _SOURCE_DRIFT_PU[0] if source_pu is None else source_pu
         self._score, self._information = np.zeros((2, len(state.x) - state.rise))
 
     @property
-    def pace(self) -> NDArray:
-        return self._drift * self._unit
+    def std(self) -> NDArray:
+        return self._drift * self._scale
 
     def learn(self, score: NDArray, information: NDArray, share: NDArray) -> None:
         """Speed up where `score = H' S^-1 innovation` outgrows its variance `information`.
@@ -55,14 +56,14 @@ class _Walk:
             is_power = np.arange(len(drift)) < state.rise
             for kind in (state.is_load, is_power & ~state.is_load):
                 weight = share[kind].clip(0, 1)
-                growth = 1 + _PACE * (weight @ excess[kind]) / max(weight.sum(), _FEWEST)
+                growth = 1 + _RATE * (weight @ excess[kind]) / max(weight.sum(), _FEWEST)
                 drift[kind] = (drift[kind] * np.sqrt(growth)).clip(*_DRIFT[1:])
         if self._learns[1]:
             # The source moves by less than a voltmeter's noise, which only a run of steps shows.
             self._score = _FADING * self._score + score[state.source]
             self._information = _FADING**2 * self._information + information[state.source]
             excess = _excess(self._score, self._information) * (information[state.source] > 0)
-            growth = 1 + _SOURCE_PACE * excess
+            growth = 1 + _SOURCE_RATE * excess
             drift[state.source] = (drift[state.source] * np.sqrt(growth)).clip(
                 *_SOURCE_DRIFT_PU[1:]
             )
@@ -80,8 +81,8 @@ def _correlations(state: PowerState, correlation: float) -> NDArray:
 
 
 class _Filter:
-    def __init__(self, state: PowerState, walk: _Walk, correlation: float) -> None:
-        self._state, self._walk = state, walk
+    def __init__(self, state: PowerState, noise: _ProcessNoise, correlation: float) -> None:
+        self._state, self._noise = state, noise
         self._correlations = _correlations(state, correlation)
         spread = state.size.copy()
         spread[state.powers] *= _FIRST_SPREAD
@@ -89,10 +90,10 @@ class _Filter:
         self._time: pd.Timestamp | None = None
 
     def update(self, scan: Scan) -> Outcome:
-        state, pace = self._state, self._walk.pace
+        state, std = self._state, self._noise.std
         minutes = 0.0 if self._time is None else (scan.time - self._time).total_seconds() / 60
         room = ((_WIDEST * state.size) ** 2 - self._covariance.diagonal()).clip(0)
-        walked = np.sqrt(np.minimum(pace**2 * minutes, room))
+        walked = np.sqrt(np.minimum(std**2 * minutes, room))
         prior = self._covariance + self._correlations * np.outer(walked, walked)
         expected, last = state.expected[scan.rows], list[NDArray]()
 
@@ -100,18 +101,18 @@ class _Filter:
             cross = jacobian @ prior
             total = cross @ jacobian.T + np.diag(scan.sigmas**2)
             if scan.age_min.any():  # the walk since a reading was taken is noise in it
-                paced, both_min = jacobian * pace, np.minimum.outer(scan.age_min, scan.age_min)
-                total += both_min * (paced @ self._correlations @ paced.T)
+                moved, both_min = jacobian * std, np.minimum.outer(scan.age_min, scan.age_min)
+                total += both_min * (moved @ self._correlations @ moved.T)
             whiten = whitener(total)
             last[:] = total, whiten @ jacobian, whiten @ cross, whiten @ innovation
             return last[3] @ last[2]
 
         state.fit(scan, state.x, solve)
-        total, slopes, explained, innovation = last  # all but the first are whitened
+        total, jacobian, explained, innovation = last  # all but the first are whitened
         self._covariance, self._time = prior - explained.T @ explained, scan.time
         if minutes:
-            share = (explained * slopes).sum(axis=0)
-            self._walk.learn(innovation @ slopes, (slopes**2).sum(axis=0), share)
+            share = (explained * jacobian).sum(axis=0)
+            self._noise.learn(innovation @ jacobian, (jacobian**2).sum(axis=0), share)
         return Outcome(self._covariance, expected, np.sqrt(total.diagonal()))
 
 
@@ -136,5 +137,5 @@ def run(
         check_option("source_drift_pu", source_drift_pu, "0 or more, as 1e-4, or None to learn it")
     stream = Stream(feeder, readings)
     state = PowerState(stream.sensors)
-    walk = _Walk(state, drift, source_drift_pu)
-    yield from state.follow(stream, _Filter(state, walk, correlation).update)
+    noise = _ProcessNoise(state, drift, source_drift_pu)
+    yield from state.follow(stream, _Filter(state, noise, correlation).update)

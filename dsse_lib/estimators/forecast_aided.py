@@ -8,7 +8,7 @@ is therefore far too small, and the method reports no standard deviations.
 
 from collections.abc import Iterator
 from itertools import groupby, islice
-from typing import NamedTuple
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import ConvergenceError, InputError, check_count
 from dsse_lib.estimators.gaussian import whitener
-from dsse_lib.estimators.result import Estimate, as_predictions, chunk_steps
+from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.steps import Predictions, Step, as_estimates
 from dsse_lib.forecasting.load_var import LoadVar
 from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.linear import lin3distflow
@@ -43,18 +44,18 @@ class _Lin3DistFlow:
         self.sensors, self._model = sensors, lin3distflow(sensors.feeder)
         no_load = np.zeros(len(sensors.feeder.injections), complex)
         # A neutral starts from no voltage, so neither its square nor its angle is linear.
-        self._neutrals, self._neutral_slopes = neutral_slopes(sensors.feeder)
+        self._neutrals, self._of_neutrals = neutral_slopes(sensors.feeder)
         voltage_pu, tangent = self.voltage_pu(no_load), self._model.as_magnitude()
         by_power = np.exp(1j * tangent.angle_offset_rad)[:, None] * tangent.magnitude_matrix
         by_power += 1j * voltage_pu[:, None] * tangent.angle_matrix
-        by_power[self._neutrals] = self._neutral_slopes
+        by_power[self._neutrals] = self._of_neutrals
         by_voltage, directly = sensors.gradients(voltage_pu, no_load)
         self._offset = sensors.measure(voltage_pu, no_load)
         self._matrix = (by_voltage @ by_power).real + directly.toarray()
         squared = sensors.is_voltage
         self._matrix[squared] *= 2 * self._offset[squared, None]
         self._offset[squared] **= 2
-        self.usable = sensors.quantity != "i_a"  # a current has no slope at no load
+        self.usable = sensors.quantity != "i_a"  # a current has no derivative at no load
 
     def expect(self, x: NDArray, rows: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
         """Return the readings (m,) that the powers x would give, and their Jacobian (m, 2L)."""
@@ -70,7 +71,7 @@ class _Lin3DistFlow:
         voltage_pu = self._model.voltage_pu(demand_kva)
         x = np.concatenate([demand_kva.real, demand_kva.imag], axis=-1)
         no_load_pu = solver_of(self.sensors.feeder).no_load_pu[self._neutrals]
-        voltage_pu[..., self._neutrals] = no_load_pu + x @ self._neutral_slopes.T
+        voltage_pu[..., self._neutrals] = no_load_pu + x @ self._of_neutrals.T
         return voltage_pu
 
 
@@ -101,16 +102,9 @@ _Network = _AcPowerFlow | _Lin3DistFlow
 _NETWORKS: dict[str, type[_Network]] = {"ac": _AcPowerFlow, "lin3distflow": _Lin3DistFlow}
 
 
-class _Step(NamedTuple):
-    network: _Network
-    x: NDArray  # (2L,)
-    table_rows: NDArray = np.zeros(0, int)  # (m,) the readings that were forecast
-    expected: NDArray = np.zeros(0)
-    expected_std: NDArray = np.zeros(0)
-    impossible: NDArray = np.zeros(0, bool)
-
-
-def _correct(network: _Network, forecast: NDArray, noise: NDArray, instant: Instant) -> _Step:
+def _correct(
+    network: _Network, forecast: NDArray, noise: NDArray, instant: Instant
+) -> tuple[NDArray, Predictions]:
     """Apply (29) to the powers; by (20) the voltages follow from them."""
     sensors, usable = network.sensors, network.usable[instant.rows]
     rows, values, sigmas = instant.rows[usable], instant.values[usable], instant.sigmas[usable]
@@ -118,19 +112,19 @@ def _correct(network: _Network, forecast: NDArray, noise: NDArray, instant: Inst
     innovation = sensors.residual(rows, values, expected)
     # A zero or a slipped digit would throw the estimate off for good; the paper tests nothing.
     impossible = sensors.is_voltage[rows] & (np.abs(innovation) > 0.4 * sensors.size[rows])
-    if impossible.any():
-        jacobian[impossible] = 0
+    jacobian[impossible] = 0
     cross = jacobian @ noise
     spread = cross @ jacobian.T + np.diag(sigmas**2)
     whiten = whitener(spread)
     x = forecast + whiten @ innovation @ whiten @ cross
-    std = np.sqrt(spread.diagonal())
-    return _Step(network, x, instant.index[usable], expected, std, impossible)
+    std, reason = np.sqrt(spread.diagonal()), np.where(impossible, _IMPOSSIBLE, "")
+    return x, Predictions(instant.index[usable], expected, std, reason)
 
 
-def _steps(
+def _powers(
     stream: Stream, var: LoadVar, network_model: str, training_steps: int, retrain_steps: int
-) -> Iterator[_Step]:
+) -> Iterator[tuple[_Network, NDArray, Predictions]]:
+    """Yield each step's network, its powers (2L,), and what was forecast of its readings."""
     network = _NETWORKS[network_model](stream.sensors)
     x = var.held
     for step, instant in enumerate(stream):
@@ -143,38 +137,26 @@ def _steps(
         if trained < 0 or retrain_steps:
             var.read(instant.rows, instant.values)
         if trained < 0:
-            yield _Step(network, var.held.copy())
+            yield network, var.held.copy(), Predictions()
             continue
         try:
-            corrected = _correct(network, model.forecast(x), model.noise, instant)
+            x, predictions = _correct(network, model.forecast(x), model.noise, instant)
         except ConvergenceError:
             raise ConvergenceError(_DIVERGED.format(time=instant.time)) from None
-        x = corrected.x
         if not (np.abs(x) < _RUNAWAY * np.maximum(var.scale, np.abs(var.held))).all():
             raise ConvergenceError(_DIVERGED.format(time=instant.time))
-        yield corrected
+        yield network, x, predictions
 
 
-def _as_estimate(stream: Stream, times: pd.DatetimeIndex, steps: list[_Step]) -> Estimate:
-    networks, states, *forecasts = zip(*steps, strict=True)
-    feeders = [network.sensors.feeder for network in networks]
-    demand_kva = as_kva(np.array(states)) * np.array([feeder.supplied for feeder in feeders])
-    voltage_pu = [
-        network.voltage_pu(demand_kva[list(same)])
-        for network, same in groupby(range(len(steps)), key=networks.__getitem__)
-    ]
-    index, expected, expected_std, impossible = map(np.concatenate, forecasts)
-    predictions = stream.table.iloc[index].assign(
-        expected=expected, expected_std=expected_std, reason=np.where(impossible, _IMPOSSIBLE, "")
-    )
-    return Estimate(
-        stream.feeder,
-        times,
-        np.concatenate(voltage_pu),
-        demand_kva,
-        predictions=as_predictions(predictions),
-        feeders=feeders,
-    )
+def _steps(powers: Iterator[tuple[_Network, NDArray, Predictions]], size: int) -> Iterator[Step]:
+    """Add the voltages, which are solved for up to `size` steps at once."""
+    while chunk := list(islice(powers, size)):
+        for network, same in groupby(chunk, key=itemgetter(0)):
+            _, states, predictions = zip(*same, strict=True)
+            feeder = network.sensors.feeder
+            demand_kva = as_kva(np.array(states)) * feeder.supplied
+            for step in zip(network.voltage_pu(demand_kva), demand_kva, predictions, strict=True):
+                yield Step(feeder, *step)
 
 
 def run(
@@ -198,10 +180,9 @@ def run(
     stream = Stream(feeder, readings)
     _check(stream, training_steps, retrain_steps, network_model)
     var = LoadVar(stream.sensors, forgetting, start, start_covariance, drift)
-    steps = _steps(stream, var, network_model, training_steps, retrain_steps)
+    powers = _powers(stream, var, network_model, training_steps, retrain_steps)
     size = chunk_steps(feeder)
-    for first in range(0, len(stream), size):
-        yield _as_estimate(stream, stream.times[first : first + size], list(islice(steps, size)))
+    yield from as_estimates(stream, _steps(powers, size), size)
 
 
 def _check(stream: Stream, training_steps: int, retrain_steps: int, network_model: str) -> None:

@@ -20,7 +20,7 @@ _LEAST_UNBALANCE, _RELABELLED_MISS = 0.003, 0.4  # of the voltage; of the miss a
 
 
 class Level(NamedTuple):
-    """Which voltmeters set the level of the voltages. A meter's phases count as one witness.
+    """Which voltmeters set the level of the voltages. A meter's phases have one vote.
 
     The `rivals` are the most elements that agree on another level, higher than the estimate by
     `share` of it. The `followed` agree with the estimate or, if none does, draw it from the rivals.

@@ -89,9 +89,9 @@ def gauss_newton(
         damping = cost[rows] / (2 * reach) ** 2
         for _ in range(max_iterations):
             iterations[rows] += 1
-            slope = jacobian(state[rows]) * weight[rows, :, None]
+            weighted = jacobian(state[rows]) * weight[rows, :, None]
             step, trial, promised, settled, damping = _damped_step(
-                misfit, rows, state[rows], residual, slope, damping, tolerance
+                misfit, rows, state[rows], residual, weighted, damping, tolerance
             )
             before, after = cost[rows], _squares(trial)
             better = after < before
@@ -130,13 +130,13 @@ def _damped_step(
     rows: NDArray,
     state: NDArray,
     residual: NDArray,
-    slope: NDArray,
+    weighted: NDArray,
     damping: NDArray,
     tolerance: float,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
     """Return the step, its residual, the fall in cost it promised, convergence and the damping."""
-    normal = slope.mT @ slope
-    gradient = _pull_back(residual, slope)
+    normal = weighted.mT @ weighted
+    gradient = _gradient(residual, weighted)
     least = _RIDGE * np.einsum("kii->ki", normal).max(axis=1) + np.finfo(float).tiny
     damping = np.fmax(damping, least)
     factors = _factorise(normal, damping)
@@ -152,14 +152,14 @@ def _damped_step(
     # Accurate readings beside vague ones make a narrow, curved valley that a straight step leaves.
     # A second-order correction leads back into it, for the price of one more substitution.
     step = np.nan_to_num(step)
-    linear = residual - (slope @ step[..., None])[..., 0]
+    linear = residual - (weighted @ step[..., None])[..., 0]
     trial = misfit(rows, state + step)
     for _ in range(_CORRECTIONS):
         cost = _squares(trial)
         bent = np.flatnonzero(~settled & (cost > 1.01 * _squares(linear)))
         if not len(bent):
             break
-        pull = _pull_back(trial - linear, slope)[bent]
+        pull = _gradient(trial - linear, weighted)[bent]
         corrected = step[bent] + np.nan_to_num(_substitute([factors[k] for k in bent], pull))
         retrial = misfit(rows[bent], state[bent] + corrected)
         better = _squares(retrial) < cost[bent]
@@ -192,8 +192,9 @@ def _substitute(factors: list[NDArray], right: NDArray) -> NDArray:
     return np.array([dpotrs(factor, vector, lower=True)[0] for factor, vector in pairs])
 
 
-def _pull_back(residual: NDArray, slope: NDArray) -> NDArray:
-    return (residual[:, None] @ slope)[:, 0]
+def _gradient(residual: NDArray, weighted: NDArray) -> NDArray:
+    """Return H' r (K, n) from weighted residuals (K, m) and Jacobians (K, m, n)."""
+    return (residual[:, None] @ weighted)[:, 0]
 
 
 def _squares(vectors: NDArray) -> NDArray:

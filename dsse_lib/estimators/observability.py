@@ -121,7 +121,7 @@ def observability(
     state = _loaded_state(sensors)
     unknown = _unknowns(state, source, sensors.is_angle[rows].any())
     size = state.size[unknown]
-    jacobian = _unit_rows(state.jacobian(rows)[:, unknown] * size, sensors.size[rows])
+    jacobian = _normalised(state.jacobian(rows)[:, unknown] * size, sensors.size[rows])
     left, values, right = np.linalg.svd(jacobian)
 
     # Removing or adding a row changes H'H by rank one. Whether an eigenvalue then crosses the
@@ -129,8 +129,8 @@ def observability(
     def poles(count: int) -> NDArray:
         return 1 / (np.pad(values, (0, count - len(values))) ** 2 - tolerance**2)
 
-    def is_determined(slopes: NDArray) -> NDArray:
-        return 1 + (_unit_rows(slopes, 1.0) @ right.T) ** 2 @ poles(len(size)) > 0
+    def is_determined(derivatives: NDArray) -> NDArray:
+        return 1 + (_normalised(derivatives, 1.0) @ right.T) ** 2 @ poles(len(size)) > 0
 
     turned = state.voltage_jacobian()[:, unknown] * size
     turned *= np.exp(-1j * np.angle(state.voltage_pu))[:, None]
@@ -152,8 +152,8 @@ def observability(
     )
 
 
-def _unit_rows(slopes: NDArray, size: NDArray | float) -> NDArray:
-    return slopes / np.maximum(np.linalg.norm(slopes, axis=1), _FAINT * size)[:, None]
+def _normalised(rows: NDArray, size: NDArray | float) -> NDArray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1), _FAINT * size)[:, None]
 
 
 def _loaded_state(sensors: Sensors) -> PowerState:

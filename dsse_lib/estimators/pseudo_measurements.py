@@ -41,12 +41,12 @@ def wls_with_pseudo_measurements(
         return np.hstack([np.abs(voltage_pu[:, sensors]), powers])
 
     def jacobian(powers: NDArray) -> NDArray:
-        flow, slopes = power_flow(feeder, as_kva(powers)), []
+        flow, matrices = power_flow(feeder, as_kva(powers)), []
         for voltage_pu, demand_kva in zip(flow.voltage_pu, flow.demand_kva, strict=True):
             sensitivity = Sensitivity(feeder, voltage_pu, demand_kva)
             by_voltage = pick * np.exp(-1j * np.angle(voltage_pu))
-            slopes.append(np.vstack([sensitivity.adjoint(by_voltage), np.eye(size)]))
-        return np.array(slopes)
+            matrices.append(np.vstack([sensitivity.adjoint(by_voltage), np.eye(size)]))
+        return np.array(matrices)
 
     shape = prior.mean.shape
     sigma = np.hstack([np.full(vm_pu.shape, sigma_pu), np.broadcast_to(prior.variance**0.5, shape)])

@@ -3,24 +3,24 @@
 The online estimator and the windowed WLS share this; they differ only in how they choose the move.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.errors import ConvergenceError, InputError
-from dsse_lib.estimators.result import Estimate, as_predictions, chunk_steps
+from dsse_lib.errors import InputError
+from dsse_lib.estimators.moving_state import MovingState, sizes_kva
+from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.estimators.steps import Predictions, Step, as_estimates
 from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.stream import Instant, Stream
 
-_STALE_JACOBIAN_PU = 0.005  # a voltage move that changes the slopes by about 1 %
-_STEP_SHARES = 0.25 ** np.arange(6)
+_STALE_JACOBIAN_PU = 0.005  # a voltage move that changes the Jacobian by about 1 %
 
 
 def zero_load_model(sensors: Sensors) -> tuple[NDArray, NDArray]:
@@ -40,14 +40,7 @@ def zero_load_model(sensors: Sensors) -> tuple[NDArray, NDArray]:
     return sensors.measure(*no_load), sensors.jacobian(Sensitivity(feeder, *no_load))
 
 
-def sizes_kva(feeder: Feeder) -> NDArray:
-    """Return each leg's rating (L,), or the usual one where it has none."""
-    size_kva = np.maximum(feeder.injections["rated_kva"].to_numpy(), abs(feeder.nominal_kva))
-    typical_kva = np.median(size_kva[size_kva > 0]) if size_kva.any() else 1.0
-    return np.where(size_kva > 0, size_kva, typical_kva)
-
-
-class RunningState:
+class RunningState(MovingState):
     """The powers `x` = [p_kw; q_kvar], first the nominal ones, and their AC voltages.
 
     Readings are predicted by the AC power flow (`linearization` "ac") or by the paper's linear
@@ -58,42 +51,22 @@ class RunningState:
         if linearization not in ("ac", "zero-load"):
             raise InputError(f"linearization is {linearization!r}. Give 'ac' or 'zero-load'.")
         self.stream, self.is_linear = stream, linearization == "zero-load"
-        feeder = stream.feeder
-        self.nominal = self.x = np.concatenate([feeder.nominal_kva.real, feeder.nominal_kva.imag])
-        self.size_kva = np.tile(sizes_kva(feeder), 2)
-        self._is_current = stream.sensors.quantity == "i_a"
-        self._time, self._warned = stream.times[0], False
-        self.switch_to(feeder)
-
-    @property
-    def demand_kva(self) -> NDArray:
-        """(L,) the powers that are drawn: none in a dead section."""
-        return as_kva(self.x) * self.sensors.feeder.supplied
+        self.size_kva = np.tile(sizes_kva(stream.feeder), 2)
+        super().__init__(stream.sensors, time=stream.times[0])
 
     def switch_to(self, feeder: Feeder) -> None:
         """Keep the powers on the same feeder with other taps or switch states."""
-        self.sensors = self.stream.sensors.on(feeder)
-        self.voltage_pu = solver_of(feeder).no_load_pu
-        self._sensitivity: Sensitivity | None = None
         if self.is_linear:
-            self._offset, self._slopes = zero_load_model(self.sensors)
-        wanted, self.x = self.x, np.zeros_like(self.x)
-        self.move_by(wanted)
+            self._offset, self._matrix = zero_load_model(self.sensors.on(feeder))
+        super().switch_to(feeder)
 
-    def move_by(self, step: NDArray) -> None:
-        """Add `step` (2L,) to the powers, or as much of it as the feeder can carry."""
-        solver = solver_of(self.sensors.feeder)
-        for share in _STEP_SHARES:
-            x = self.x + share * step
-            try:
-                self.voltage_pu = solver.solve(as_kva(x)[None], self.voltage_pu[None])[0]
-            except ConvergenceError:
-                self._warn()
-            else:
-                self.x = x
-                break
+    def _solve(self, x: NDArray) -> NDArray:
+        return solver_of(self.sensors.feeder).solve(as_kva(x)[None], self._solved_pu[None])[0]
+
+    def _predict(self) -> None:
+        self.voltage_pu = self._solved_pu
         if self.is_linear:
-            self.expected = self._offset + self._slopes @ self.x
+            self.expected = self._offset + self._matrix @ self.x
         else:
             self.expected = self.sensors.measure(self.voltage_pu, self.demand_kva)
 
@@ -104,59 +77,23 @@ class RunningState:
     def jacobian(self, rows: NDArray) -> NDArray:
         """Return H (rows, 2L). AC rows are kept until the voltages have moved appreciably."""
         if self.is_linear:
-            return self._slopes[rows]
-        if (
-            self._sensitivity is None
-            or self._is_current[rows].any()  # its slope turns round with the flow
-            or np.abs(self.voltage_pu - self._sensitivity.voltage_pu).max() > _STALE_JACOBIAN_PU
-        ):
+            return self._matrix[rows]
+        # A current's derivative turns round with the flow.
+        if self._is_current[rows].any() or self._has_moved(_STALE_JACOBIAN_PU):
             self._sensitivity = Sensitivity(self.sensors.feeder, self.voltage_pu, self.demand_kva)
+            self._of_rows = partial(self.sensors.jacobian, self._sensitivity)
             self._known: dict[int, NDArray] = {}
         if new := [row for row in rows.tolist() if row not in self._known]:
-            slopes = self.sensors.jacobian(self._sensitivity, np.array(new))
-            self._known.update(zip(new, slopes, strict=True))
+            self._known.update(zip(new, self._of_rows(np.array(new)), strict=True))
         return np.array([self._known[row] for row in rows.tolist()]).reshape(len(rows), len(self.x))
 
     def follow(self, update: Callable[[Instant], None]) -> Iterator[Estimate]:
-        """Yield the estimates that result from calling `update` at each instant of the stream."""
-        stream, steps = self.stream, chunk_steps(self.stream.feeder)
-        states = self._states(update)
-        for start in range(0, len(stream), steps):
-            feeders, voltages, demands, index, expected = zip(*islice(states, steps), strict=True)
-            predictions = stream.table.take(np.concatenate(index))
-            predictions = predictions.assign(
-                expected=np.concatenate(expected), expected_std=np.nan, reason=""
-            )
-            yield Estimate(
-                stream.feeder,
-                stream.times[start : start + steps],
-                np.array(voltages),
-                np.array(demands),
-                predictions=as_predictions(predictions),
-                feeders=feeders,
-            )
+        """Return the estimates that result from calling `update` at each instant of the stream."""
+        return as_estimates(self.stream, self._steps(update), chunk_steps(self.stream.feeder))
 
-    def _states(self, update: Callable[[Instant], None]) -> Iterator[tuple]:
-        newest_ns = np.full(len(self.sensors.keys), np.iinfo(np.int64).min)
-        for instant in self.stream:
-            self._time = instant.time
-            if instant.feeder is not self.sensors.feeder:
-                self.switch_to(instant.feeder)
-            expected = self.expected[instant.rows]
-            # A late reading is of no use once its sensor has sent a newer one.
-            taken_ns = self.stream.taken_ns[instant.index]
-            np.maximum.at(newest_ns, instant.rows, taken_ns)
-            fresh = taken_ns == newest_ns[instant.rows]
+    def _steps(self, update: Callable[[Instant], None]) -> Iterator[Step]:
+        for instant, is_newest in self._instants(self.stream):
+            predictions = Predictions(instant.index, self.expected[instant.rows])
             fields = ("index", "rows", "values", "sigmas")
-            update(replace(instant, **{name: getattr(instant, name)[fresh] for name in fields}))
-            yield instant.feeder, self.voltage_pu, self.demand_kva, instant.index, expected
-
-    def _warn(self) -> None:
-        if not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"The powers that fit the readings at {self._time} are more than the feeder can "
-                "carry, so the estimate falls short of them, then and whenever this recurs. This "
-                "method trusts every reading: check them, or use the tracker, which screens them.",
-                stacklevel=2,
-            )
+            update(replace(instant, **{name: getattr(instant, name)[is_newest] for name in fields}))
+            yield Step(instant.feeder, self.voltage_pu, self.demand_kva, predictions)

@@ -92,8 +92,8 @@ class VoltageModel:
         else:
             for start in range(0, size, _SOLVES_AT_ONCE):
                 change = sensitivity.apply(np.eye(size, min(_SOLVES_AT_ONCE, size - start), -start))
-                slope = 2 * (voltage_pu.conj()[:, None] * change[nodes]).real
-                matrix[:, start : start + _SOLVES_AT_ONCE] = slope
+                columns = 2 * (voltage_pu.conj()[:, None] * change[nodes]).real
+                matrix[:, start : start + _SOLVES_AT_ONCE] = columns
         return cls(feeder, nodes, np.abs(voltage_pu) ** 2 - matrix @ powers, matrix)
 
     def to_neutral(self, nodes: ArrayLike | None = None) -> "VoltageModel":
@@ -106,13 +106,13 @@ class VoltageModel:
             The changed model.
         """
         neutral = neutrals_of(self.feeder).of_node[self.nodes]
-        neutrals, slopes = neutral_slopes(self.feeder)
+        neutrals, of_neutrals = neutral_slopes(self.feeder)
         rows = np.isin(self.nodes, _chosen(self.feeder, nodes)) & np.isin(neutral, neutrals)
         no_load_pu = solver_of(self.feeder).no_load_pu
         own_pu, neutral_pu = no_load_pu[self.nodes[rows]], no_load_pu[neutral[rows]]
         offset, matrix = self.offset.copy(), self.matrix.copy()
         offset[rows] += np.abs(own_pu - neutral_pu) ** 2 - np.abs(own_pu) ** 2
-        moved = slopes[np.searchsorted(neutrals, neutral[rows])]
+        moved = of_neutrals[np.searchsorted(neutrals, neutral[rows])]
         matrix[rows] -= 2 * ((own_pu - neutral_pu).conj()[:, None] * moved).real
         is_neutral = rows & (neutral == self.nodes)
         offset[is_neutral] = matrix[is_neutral] = 0
@@ -194,14 +194,14 @@ class DifferenceEstimator:
             The posterior voltages and powers.
         """
         self._check(prior, vm_pu, sigma_pu)
-        surprise = vm_pu**2 - self._sensor_offset - prior.mean @ self._sensor_matrix.T
-        innovation = surprise @ self.differences.T
+        residual = vm_pu**2 - self._sensor_offset - prior.mean @ self._sensor_matrix.T
+        innovation = residual @ self.differences.T
         # The variance of a squared reading, at 1 p.u. so that it is known in advance.
         noise = np.broadcast_to((2 * np.asarray(sigma_pu)) ** 2, len(self.sensors))
         noise_cross = self.differences.toarray() * noise
         noise_covariance = self.differences @ noise_cross.T
 
-        mean, errors = prior.mean.astype(float), np.zeros_like(surprise)
+        mean, errors = prior.mean.astype(float), np.zeros_like(residual)
         load_variance = prior.variance.astype(float)
         variance = prior.variance @ (self.estimated**2).T + self.nearest @ noise
         for t, prior_variance in enumerate(prior.variance):

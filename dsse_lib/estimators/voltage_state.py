@@ -126,20 +126,20 @@ class VoltageMeters:
         """
         magnitude_pu, angle_rad = self.polar(state)
         voltage_pu = magnitude_pu * np.exp(1j * angle_rad)
-        slope = np.zeros((len(state), len(self.keys), len(self.flat) + 1))
-        slope[:, self._magnitude, self._node[self._magnitude]] = 1
-        slope[:, self._angle, self._angle_column[self._node[self._angle]]] = np.degrees(1)
+        jacobian = np.zeros((len(state), len(self.keys), len(self.flat) + 1))
+        jacobian[:, self._magnitude, self._node[self._magnitude]] = 1
+        jacobian[:, self._angle, self._angle_column[self._node[self._angle]]] = np.degrees(1)
 
         # s = v_own * conj(sum of y * v_far): first through each v_far, then through v_own.
         own, meter, far = self._node[self._power], self._current.row, self._current.col
         term = voltage_pu[:, own[meter]] * np.conj(self._current.data * voltage_pu[:, far])
         term *= self._factor[meter]
-        slope[:, self._power[meter], far] = term.real / magnitude_pu[:, far]
-        slope[:, self._power[meter], self._angle_column[far]] = term.imag
+        jacobian[:, self._power[meter], far] = term.real / magnitude_pu[:, far]
+        jacobian[:, self._power[meter], self._angle_column[far]] = term.imag
         power_kva = self._power_kva(voltage_pu)
-        slope[:, self._power, own] += power_kva.real / magnitude_pu[:, own]
-        slope[:, self._power, self._angle_column[own]] -= power_kva.imag
-        return slope[..., :-1]
+        jacobian[:, self._power, own] += power_kva.real / magnitude_pu[:, own]
+        jacobian[:, self._power, self._angle_column[own]] -= power_kva.imag
+        return jacobian[..., :-1]
 
     def wls(
         self,
@@ -197,8 +197,7 @@ def _solve(
     """
     reach = _PLAUSIBLE_MOVE * np.sqrt(len(start))
     solve = partial(gauss_newton, reach=reach, tolerance=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
-    slope = jacobian(start[None])[0]
-    _, stiffness, directions = np.linalg.svd(slope, full_matrices=False)
+    _, stiffness, directions = np.linalg.svd(jacobian(start[None])[0], full_matrices=False)
     stiff = stiffness > limit
     if not stiff.any():
         return solve(measure, jacobian, readings, sigma, start)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.asynchronous import inertia_step
+from dsse_lib.estimators.moving_state import check_option
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.running_state import RunningState
 from dsse_lib.network.feeder import Feeder
@@ -52,7 +53,7 @@ class _Window:
         wander = np.minimum(self.drift * np.sqrt(age_ns[recent] / 60e9), 1.0)  # of a rating
         for _ in range(1 if state.is_linear else _MAX_ITERATIONS):
             before_pu = state.voltage_pu
-            state.move_by(self._step(recent, wander))
+            state.move_to(state.x + self._step(recent, wander))
             if np.abs(state.voltage_pu - before_pu).max() < _SETTLED_PU:
                 break
         self.feeder, self.expected = instant.feeder, state.expected
@@ -81,13 +82,13 @@ class _Window:
         state, n_states = self.state, len(self.state.x)
         direct = state.sensors.direct[rows]
         n_terms = np.diff(direct.indptr)
-        row, power, slope = np.repeat(np.arange(len(rows)), n_terms), direct.indices, direct.data
+        row, power, factor = np.repeat(np.arange(len(rows)), n_terms), direct.indices, direct.data
         size = state.size_kva[power]
         has_own = np.isin(power, power[n_terms[row] == 1])
         used = (n_terms == 1) | ((n_terms > 1) & (np.bincount(row, has_own, len(rows)) == 0))
         share = size / np.bincount(row, size)[row]
-        value = self.values[rows][row] * share / slope
-        variance = (self.sigmas[rows][row] / slope) ** 2 * share + (wander[row] * size) ** 2
+        value = self.values[rows][row] * share / factor
+        variance = (self.sigmas[rows][row] / factor) ** 2 * share + (wander[row] * size) ** 2
         weights = used[row] / variance
         weight = np.bincount(power, weights, n_states)
         unread = weight == 0
@@ -113,9 +114,6 @@ def run(
         drift = _DRIFT if linearization == "ac" else 0.0
     if not (isinstance(window_minutes, Real) and window_minutes >= 0):
         raise InputError(f"window_minutes is {window_minutes!r}. Give a number, 0 or more.")
-    if not (isinstance(drift, Real) and 0 <= drift < np.inf):
-        raise InputError(
-            f"drift is {drift!r}. Give a share of a load's rating, such as 0.02, or 0."
-        )
+    check_option("drift", drift, "a share of a load's rating, such as 0.02, or 0")
     state = RunningState(Stream(feeder, readings), linearization)
     yield from state.follow(_Window(state, float(window_minutes), float(drift)).update)

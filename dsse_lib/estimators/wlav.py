@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from dsse_lib.errors import ConvergenceError
-from dsse_lib.estimators.power_state import Outcome, Scan, check_option
+from dsse_lib.estimators.moving_state import check_option
+from dsse_lib.estimators.power_state import Outcome, Scan
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.wls import (
     CORRELATION,
@@ -35,14 +36,16 @@ _MAX_REWEIGHTINGS, _SETTLED_WEIGHT = 50, 0.01
 _GATED, _OUTVOTED = "far from its pseudo-measurement", "outvoted by the other readings"
 
 
-def least_absolute(slopes: NDArray, innovation: NDArray) -> NDArray:
-    """Return the z (n,) that minimises `sum(|innovation - slopes @ z|) + sum(|z|)`.
+def least_absolute(jacobian: NDArray, innovation: NDArray) -> NDArray:
+    """Return the z (n,) that minimises `sum(|innovation - jacobian @ z|) + sum(|z|)`.
 
     It is a linear programme in the positive and negative parts of z and of the residuals.
     """
-    m, n = slopes.shape
-    norm = np.maximum(np.abs(slopes).max(axis=1, initial=0), 1)  # rows of one scale, for the solver
-    both = sparse.hstack([sparse.csc_array(slopes / norm[:, None]), sparse.eye_array(m)])
+    m, n = jacobian.shape
+    norm = np.maximum(
+        np.abs(jacobian).max(axis=1, initial=0), 1
+    )  # rows of one scale, for the solver
+    both = sparse.hstack([sparse.csc_array(jacobian / norm[:, None]), sparse.eye_array(m)])
     cost = np.append(np.ones(n), norm)
     found = linprog(
         np.tile(cost, 2),
@@ -76,7 +79,7 @@ class _Robust:
             solve = partial(method, pseudo, kept_noise)
             if not state.fit(kept, pseudo.mean, solve) and self._huber is None:
                 # A curved reading, such as a current, can toss the programme between two vertices.
-                # The least move from either then meets it.
+                # The least move from either then fits it.
                 state.fit(kept, state.x, solve)
         is_outvoted = np.abs(state.residual(scan)) > MISSED_SIGMAS * np.sqrt(noise)
         self._snapshots.remember(scan, pseudo, ~is_gated & ~is_outvoted)
@@ -84,7 +87,7 @@ class _Robust:
         return Outcome(None, expected, expected_std, reasons)
 
     def _is_gated(self, scan: Scan, jacobian: NDArray, expected_std: NDArray) -> NDArray:
-        """Return which readings are absurd, or surprise a meter's past and have no second."""
+        """Return which readings are absurd, or far from their meter's past and not repeated."""
         state, gate, rows = self._snapshots.state, self._gate, scan.rows
         if gate is None:
             return np.zeros(len(rows), bool)
@@ -106,8 +109,8 @@ class _Robust:
         pseudo: Pseudo, noise: NDArray, jacobian: NDArray, innovation: NDArray
     ) -> NDArray:
         sigma = np.sqrt(noise)
-        slopes = np.column_stack([jacobian * pseudo.own, jacobian @ pseudo.shared])
-        z = least_absolute(slopes / sigma[:, None], innovation / sigma)
+        by_error = np.column_stack([jacobian * pseudo.own, jacobian @ pseudo.shared])
+        z = least_absolute(by_error / sigma[:, None], innovation / sigma)
         return pseudo.own * z[:-1] + pseudo.shared * z[-1]
 
     def _reweighted(

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from dsse_lib.errors import check_flags
 from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.estimators.load_history import LoadHistory, SourceHistory
-from dsse_lib.estimators.power_state import Outcome, PowerState, Scan, check_option
+from dsse_lib.estimators.moving_state import check_option
+from dsse_lib.estimators.power_state import Outcome, PowerState, Scan
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream
@@ -99,8 +100,8 @@ class Snapshots:
             jacobian = state.jacobian(kept.rows)
             whiten, _ = pseudo.whitened(jacobian, pseudo.noise_of(kept, jacobian))
             innovation = state.residual(kept) + jacobian @ (state.x - pseudo.mean)
-            slopes = whiten @ jacobian[:, state.source]
-            self._source.add(whiten @ innovation @ slopes, (slopes**2).sum(axis=0))
+            by_source = whiten @ jacobian[:, state.source]
+            self._source.add(whiten @ innovation @ by_source, (by_source**2).sum(axis=0))
 
 
 def _update(snapshots: Snapshots, scan: Scan) -> Outcome:
@@ -135,7 +136,8 @@ def run(
 
     A load's pseudo-measurement is its nominal power, give or take `spread` of its rating. With
     `history`, one that has been read has the mean of its readings instead, which fade in
-    `memory_minutes`. The errors of any two loads' pseudo-measurements have this `correlation`.
+    `memory_minutes`; 0 keeps only the last. The errors of any two loads' pseudo-measurements have
+    this `correlation`.
     The source has its filed voltage, give or take `source_sigma_pu`. By default that is 0.03, and
     `history` replaces both by what earlier instants showed.
     """

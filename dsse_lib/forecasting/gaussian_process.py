@@ -105,8 +105,8 @@ class LoadForecaster:
         variance = self._scale**2 * self._error_variance * relative
         if self._lags and recent is not None:
             expected = self.predict(pd.DatetimeIndex(recent.index), weather).mean
-            surprises = self._lagged(recent.reindex(columns=self._columns) - expected, times)
-            correction = np.einsum("tlk,lk->tl", surprises, self._lag_weights)
+            residuals = self._lagged(recent.reindex(columns=self._columns) - expected, times)
+            correction = np.einsum("tlk,lk->tl", residuals, self._lag_weights)
             mean += np.nan_to_num(correction)
             variance *= np.where(np.isnan(correction), 1, self._unexplained)
         return Forecast(mean, variance)

@@ -67,11 +67,11 @@ class LoadPrior:
         mean = np.tile(self._nominal, (len(times), 1))
         variance = np.tile(self._unread_variance, (len(times), 1))
         read = self._column >= 0
-        column, share, unit = self._column[read], self._share[read], self._per_reading[read]
-        mean[:, read] = self._offset[read] + share * unit * levels[:, column]
+        column, share, factor = self._column[read], self._share[read], self._per_reading[read]
+        mean[:, read] = self._offset[read] + share * factor * levels[:, column]
         # The first guess fades as readings come. Legs share out the variance of their total.
         variance[:, read] /= np.where(self._learned, self._counts**2, 1)[column]
-        variance[:, read] += share * unit**2 * spreads[:, column]
+        variance[:, read] += share * factor**2 * spreads[:, column]
         return Forecast(mean, np.maximum(variance, (_LEAST * self._rating) ** 2))
 
 

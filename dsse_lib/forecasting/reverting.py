@@ -3,7 +3,8 @@
 It is a Gaussian process (Rasmussen and Williams, *Gaussian Processes for Machine Learning*): an
 unknown level, a slow and a quick Ornstein-Uhlenbeck part, and a daily cycle. A few days cannot
 settle the time constant or whether there is a cycle, so the forecast is the average over a grid of
-them, by marginal likelihood. The scale has a conjugate prior.
+them, by marginal likelihood. The scale has a conjugate prior. The constants were chosen on the
+tuning days.
 """
 
 from itertools import product
@@ -17,7 +18,7 @@ _MEMORY_CHANCES = np.array([1.0, 2, 3, 2, 1, 1, 1])
 _QUICK_MIN, _QUICK_SHARES = 15.0, (0.01, 0.1, 0.5, 3.0)  # of the slow part's change in four hours
 _CYCLE_SHARES, _CYCLE_CHANCES = (0.0, 1.0, 8.0), (0.7, 0.15, 0.15)
 _HARMONIC_SHARES = np.array([0.65, 0.25, 0.1])
-_UNIT_MIN, _LEVEL_SHARE = 240.0, 1e3
+_REFERENCE_MIN, _LEVEL_SHARE = 240.0, 1e3
 _MOST_POINTS, _PRIOR_POINTS = 240, 3.0
 
 
@@ -41,7 +42,7 @@ def forecast_series(
     """
     kept = slice((len(minutes) - 1) % (every := -(-len(minutes) // _MOST_POINTS)), None, every)
     minutes, last, count = minutes[kept], values[-1], len(minutes[kept])
-    values, prior_squares = values[kept] - last, _PRIOR_POINTS * rate * _UNIT_MIN + 1e-30
+    values, prior_squares = values[kept] - last, _PRIOR_POINTS * rate * _REFERENCE_MIN + 1e-30
     apart_min = np.abs(np.append(minutes, ahead_min)[:, None] - minutes)
     quick = np.exp(-apart_min / _QUICK_MIN)
     cycle = sum(
@@ -50,7 +51,7 @@ def forecast_series(
     )
     logs, means, variances = [], [], []
     for memory_min, memory_chance in zip(_MEMORIES_MIN, _MEMORY_CHANCES, strict=True):
-        slow = np.exp(-apart_min / memory_min) / -np.expm1(-2 * _UNIT_MIN / memory_min)
+        slow = np.exp(-apart_min / memory_min) / -np.expm1(-2 * _REFERENCE_MIN / memory_min)
         cycles = zip(_CYCLE_SHARES, _CYCLE_CHANCES, strict=True)
         for quick_share, (cycle_share, cycle_chance) in product(_QUICK_SHARES, cycles):
             kernel = _LEVEL_SHARE + slow + quick_share * quick + cycle_share * cycle

@@ -17,16 +17,16 @@ class SourceLevel:
         self._sums = np.zeros((4, len(self._variances)))
         self._count = 0
 
-    def learn(self, white_slope: NDArray, white_innovation: NDArray) -> None:
+    def learn(self, white_jacobian: NDArray, white_innovation: NDArray) -> None:
         """Add one instant's readings, and maximise the likelihood of all so far.
 
         Both arguments are (m,), whitened by the readings' covariance under the present mean and
         variance: their derivative in the level, and their departure from what was expected.
         """
-        precision = white_slope @ white_slope
+        precision = white_jacobian @ white_jacobian
         if not precision * self.variance > 0:
             return
-        level = self.mean - 1 + white_slope @ white_innovation / precision
+        level = self.mean - 1 + white_jacobian @ white_innovation / precision
         weight = 1 / (self._variances + max(1 / precision - self.variance, 0))
         self._sums *= _FORGETTING
         self._sums += [weight, weight * level, weight * level**2, np.log(weight)]

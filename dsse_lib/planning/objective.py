@@ -80,7 +80,7 @@ class MeterWeights:
         shape = (len(feeder.injections), len(names))
         split = sparse.csr_array((shares, (legs, owner)), shape=shape)
         self._to_x = sparse.block_diag([split, split], format="csc")
-        self._slopes, self._shares = linearise(feeder, demand_kva), node_shares(feeder)
+        self._sensitivity, self._shares = linearise(feeder, demand_kva), node_shares(feeder)
 
         self._alone = np.zeros(2 * len(names))
         for first in range(0, len(self._alone), _COLUMNS_AT_ONCE):
@@ -89,9 +89,9 @@ class MeterWeights:
         self._jacobian = np.zeros((0, len(self._alone)))
         if keys := on_the_network(feeder, existing):
             sensors = Sensors(feeder, keys)
-            values = sensors.measure(self._slopes.voltage_pu, self._slopes.demand_kva)
+            values = sensors.measure(self._sensitivity.voltage_pu, self._sensitivity.demand_kva)
             sigma = sensors.class_1_sigma(np.arange(len(keys)), values)
-            self._jacobian = sensors.jacobian(self._slopes) @ self._to_x / sigma[:, None]
+            self._jacobian = sensors.jacobian(self._sensitivity) @ self._to_x / sigma[:, None]
 
     def totals(self, std: ArrayLike) -> NDArray:
         """Add up the deviations of each element's legs.
@@ -124,13 +124,13 @@ class MeterWeights:
         gain = np.linalg.solve(cross @ jacobian.T + np.eye(len(cross)), cross).T
         moved = self._moved(self._to_x @ gain)
         weighted = moved.T * self._shares
-        turned = weighted * np.exp(-1j * np.angle(self._slopes.voltage_pu))
-        overlap = self._slopes.adjoint(turned) @ self._to_x
+        turned = weighted * np.exp(-1j * np.angle(self._sensitivity.voltage_pu))
+        overlap = self._sensitivity.adjoint(turned) @ self._to_x
         change = np.sum(jacobian * (weighted @ moved @ jacobian - 2 * overlap), axis=0)
         return np.maximum(self._alone + change, 0).reshape(2, -1)
 
     def _moved(self, changes: NDArray) -> NDArray:
-        return self._slopes.to_magnitude(self._slopes.apply(changes))
+        return self._sensitivity.to_magnitude(self._sensitivity.apply(changes))
 
 
 def checked_sizes(name: str, values: ArrayLike, length: int) -> NDArray:

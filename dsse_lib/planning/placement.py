@@ -167,12 +167,12 @@ class _Belief:
     Nothing of the size (N, 2L) is stored on a large feeder: every product is a sparse solve.
     """
 
-    def __init__(self, slopes: Sensitivity, sensors: Sensors, std: NDArray) -> None:
-        self._slopes, self._std = slopes, std[:, None]
-        state = slopes.voltage_pu, slopes.demand_kva
+    def __init__(self, sensitivity: Sensitivity, sensors: Sensors, std: NDArray) -> None:
+        self._sensitivity, self._std = sensitivity, std[:, None]
+        state = sensitivity.voltage_pu, sensitivity.demand_kva
         self.sigma = sensors.class_1_sigma(np.arange(len(sensors.keys)), sensors.measure(*state))
         self._by_voltage, self._by_power = sensors.gradients(*state)
-        self._root_shares = np.sqrt(node_shares(slopes.feeder))[:, None]
+        self._root_shares = np.sqrt(node_shares(sensitivity.feeder))[:, None]
         self._jacobian = self._seen = np.zeros((0, len(std)))
         self._removed = np.zeros((0, 1))
 
@@ -186,14 +186,14 @@ class _Belief:
     def gain(self, rows: NDArray) -> float:
         """Return the mean variance of |v| that these sensors would remove."""
         readings = self._shrink(self._whitened(rows).T).T
-        cross = self._magnitudes(self._slopes.apply(self._errors(readings.T)))
+        cross = self._magnitudes(self._sensitivity.apply(self._errors(readings.T)))
         innovation = readings @ readings.T + np.eye(len(rows))
         return float(np.trace(np.linalg.solve(innovation, cross.T @ cross)))
 
     def screen(self, groups: list[NDArray]) -> tuple[float, NDArray]:
         """Return the mean variance of |v|, and the `gain` of each group; sketched if large."""
         errors = self._errors(self._basis())
-        voltages = self._slopes.apply(errors)
+        voltages = self._sensitivity.apply(errors)
         readings = (self._by_voltage @ voltages).real + self._by_power @ errors
         readings /= self.sigma[:, None]
         magnitudes = self._magnitudes(voltages)
@@ -214,14 +214,16 @@ class _Belief:
         if n_states <= _EXACT_STATES:
             return np.eye(n_states)
         rng = np.random.default_rng(0)
-        turned = self._root_shares.T * np.exp(-1j * np.angle(self._slopes.voltage_pu))
-        gradients = self._slopes.adjoint(turned * rng.standard_normal((_LEADING, turned.size)))
+        turned = self._root_shares.T * np.exp(-1j * np.angle(self._sensitivity.voltage_pu))
+        gradients = self._sensitivity.adjoint(turned * rng.standard_normal((_LEADING, turned.size)))
         leading = np.linalg.qr(self._shrink(self._std * gradients.T))[0]
         probes = rng.choice([-1.0, 1.0], (n_states, _PROBES)) / np.sqrt(_PROBES)
         return np.hstack([leading, probes - leading @ (leading.T @ probes)])
 
     def _whitened(self, rows: NDArray) -> NDArray:
-        jacobian = self._slopes.adjoint(self._by_voltage[rows].toarray()) + self._by_power[rows]
+        jacobian = (
+            self._sensitivity.adjoint(self._by_voltage[rows].toarray()) + self._by_power[rows]
+        )
         return jacobian * self._std.T / self.sigma[rows, None]
 
     def _shrink(self, draws: NDArray) -> NDArray:
@@ -231,4 +233,4 @@ class _Belief:
         return self._std * self._shrink(draws)
 
     def _magnitudes(self, voltage_changes: NDArray) -> NDArray:
-        return self._root_shares * self._slopes.to_magnitude(voltage_changes)
+        return self._root_shares * self._sensitivity.to_magnitude(voltage_changes)

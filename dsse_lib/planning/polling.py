@@ -16,7 +16,8 @@ from dsse_lib.readings.locating import Key
 
 _LONGEST_ROUNDS = 4
 # The costs are learned from few readings, and leave out what a meter tells about the others. So
-# their ratios are trusted only to this power; 0 would poll in turn.
+# their ratios are trusted only to this power; 0 would poll in turn. It and the longest wait were
+# chosen on the tuning days.
 _TRUST = 0.7
 
 
