@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from dsse_lib.calibration import findings
 from dsse_lib.calibration.archive import Archive, archive_of
@@ -15,17 +14,21 @@ from dsse_lib.calibration.numbers import Numbers
 from dsse_lib.calibration.search import Search
 from dsse_lib.calibration.table import COLUMNS, VERSION
 from dsse_lib.errors import InputError
+from dsse_lib.metrics import rmse
 from dsse_lib.network.feeder import Feeder, check_feeder, name_some
 from dsse_lib.network.rephasing import services_of
 from dsse_lib.readings.checks import checked_with_warnings
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.readings.table import key_table
+from dsse_lib.readings.table import VOLTAGES, key_table
 from dsse_lib.readings.time_grid import StepLike, as_step
 
 MOST_LEGS = MOST_METERS = 500
 _FEWEST_STEPS, _HELD_OUT = 32, 0.25
 _DAY = pd.Timedelta(days=1)
 _WORSE, _MOST_UNREST = 1.05, 20.0
+# A miss is gross at so many times the size that this share of its meter's stay under. For Gaussian
+# noise that is four sigmas. An error that shows at over a tenth of the steps is never gross.
+_GROSS, _USUAL_SHARE = 2.5, 0.9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +36,8 @@ class Calibration:
     """What `calibrate` found.
 
     A meter's *miss* is its deleted residual: its reading less what the model and the other readings
-    of that step imply.
+    of that step imply. A voltmeter's rare gross misses come from faulty readings, and are left out
+    of `fit` and `misses` for both models alike.
 
     Attributes:
         feeder: The feeder with the corrections applied.
@@ -118,11 +122,14 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     rows.sort(key=lambda row: KINDS.index(row.subject.kind))
     values = {row.subject: row.value for row in rows}
 
-    keys = [archive.keys[row] for row in found.model.rows]
+    columns = pd.MultiIndex.from_frame(key_table(archive.keys[row] for row in found.model.rows))
     check = Search(archive, used, services, Numbers(archive, are_asked=False), [], {})
     misses = {"filed": check.misses()}
     misses["corrected"] = replace(check, given=values).misses() if rows else misses["filed"]
-    fit = _fit(archive, len(used), misses, found.model.sensors.is_voltage[found.model.rows])
+    tables = {name: pd.DataFrame(each, archive.times, columns) for name, each in misses.items()}
+    both = pd.concat(tables, axis=1)
+    held_out = _without_faults(both[len(used) :])
+    fit = _fit({"used": _without_faults(both[: len(used)]), "held out": held_out})
     table = findings.choice_table(found, choices, days)
     doubts = [*findings.open_questions(table, days)]
     if found.unrest > _MOST_UNREST:
@@ -138,12 +145,9 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
         warnings.warn(doubt, stacklevel=3)
     asked = {subject.element for choice in choices for subject in choice.options[1]}
     notes = (*doubts, *_limits(rows, sorted(set(services) - asked)), *archive.notes)
-    columns = pd.MultiIndex.from_frame(key_table(keys))
-    held_out = {name: pd.DataFrame(each, archive.times, columns) for name, each in misses.items()}
-    return Calibration(
-        *(Corrected(feeder, values, services).feeder, _table(rows), table, fit, notes),
-        *(pd.concat(held_out, axis=1)[len(used) :], [columns[row.witness] for row in rows]),
-    )
+    corrected = Corrected(feeder, values, services).feeder
+    witnesses = [columns[row.witness] for row in rows]
+    return Calibration(corrected, _table(rows), table, fit, notes, held_out, witnesses)
 
 
 def _enough(archive: Archive) -> Archive:
@@ -174,14 +178,33 @@ def _first_held_out(archive: Archive) -> int:
     return len(archive.times) - round(count // a_day * a_day or count)
 
 
-def _fit(archive: Archive, n_used: int, misses: dict, is_voltage: NDArray) -> pd.DataFrame:
+def _of_voltmeters(misses: pd.DataFrame) -> pd.DataFrame:
+    return misses.loc[:, misses.columns.isin(VOLTAGES, "quantity")]
+
+
+def _without_faults(misses: pd.DataFrame) -> pd.DataFrame:
+    """Blank the voltmeters' rare gross misses, which would swamp the difference between models.
+
+    A faulty reading causes them, at its own meter or at others. A miss that is gross under either
+    model is blanked under both, so that the two are still compared on the same readings.
+    """
+    size = _of_voltmeters(misses).abs()
+    if size.empty:
+        return misses
+    is_gross = size > _GROSS * size.quantile(_USUAL_SHARE)
+    either = is_gross["filed"] | is_gross["corrected"]
+    blanked = pd.concat({"filed": either, "corrected": either}, axis=1)
+    return misses.mask(blanked.reindex(columns=misses.columns, fill_value=False))
+
+
+def _fit(periods: dict[str, pd.DataFrame]) -> pd.DataFrame:
     rows = {}
-    for name, steps in (("used", slice(n_used)), ("held out", slice(n_used, None))):
-        squares = {
-            key: pd.Series(each[steps, is_voltage].ravel() ** 2) for key, each in misses.items()
-        }
-        rows[name] = {"first": archive.times[steps][0], "last": archive.times[steps][-1]}
-        rows[name] |= {key: each.mean() ** 0.5 for key, each in squares.items()}
+    for period, misses in periods.items():
+        rows[period] = {"first": misses.index[0], "last": misses.index[-1]}
+        for name in ("filed", "corrected"):
+            values = _of_voltmeters(misses[name]).to_numpy()
+            known = values[~np.isnan(values)]
+            rows[period][name] = rmse(known) if len(known) else np.nan
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

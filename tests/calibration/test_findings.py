@@ -226,6 +226,26 @@ def test_a_feeder_that_was_changed_during_the_archive_is_pointed_out():
 
 
 @pytest.mark.filterwarnings("ignore:.*(looks|is about)")
+def test_a_few_faulty_readings_do_not_swamp_the_held_out_fit():
+    readings = world(MOVES).readings
+    sound = dsse.calibrate(estate(), readings)
+    late = [f"'{time}' <= time <= '{time}'" for time in readings["time"].unique()[[150, 170]]]
+    where = f"{late[0]} and element == 'load.h4' and quantity == 'vm_pu'"
+    readings = changed(readings, where, value=lambda volts: 0.8 * volts)
+    where = f"{late[1]} and element == 'load.works' and quantity == 'p_kw'"
+    faulty = dsse.calibrate(estate(), changed(readings, where, value=lambda kw: 10 * kw))
+    fits = [each.fit.loc["held out", ["filed", "corrected"]].tolist() for each in (sound, faulty)]
+    assert fits[1] == pytest.approx(fits[0], rel=0.05)
+    assert faulty.notes == sound.notes
+    assert faulty.misses["filed"].isna().equals(faulty.misses["corrected"].isna())
+
+
+def test_flows_without_a_voltmeter_leave_the_fit_open():
+    calibration = dsse.calibrate(estate(), world().readings.query("quantity != 'vm_pu'"))
+    assert calibration.fit[["filed", "corrected"]].isna().to_numpy().tolist() == [[True] * 2] * 2
+
+
+@pytest.mark.filterwarnings("ignore:.*(looks|is about)")
 def test_faulty_readings_gaps_and_skewed_clocks_hide_nothing_and_add_nothing():
     readings, rng = world(MOVES, faults=0.01).readings, np.random.default_rng(0)
     readings = changed(readings, "element == 'load.h1'", value=lambda _: 1.0)
