@@ -1,7 +1,7 @@
 """Finds what is wrong with a model, and checks the corrections on days that it did not use."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -58,8 +58,8 @@ class Calibration:
     choices: pd.DataFrame
     fit: pd.DataFrame
     notes: tuple[str, ...]
-    misses: pd.DataFrame = field(repr=False)
-    witnesses: list[tuple[str, ...]] = field(repr=False)
+    misses: pd.DataFrame
+    witnesses: list[tuple[str, ...]]
 
     def __repr__(self) -> str:
         counts = self.corrections["kind"].value_counts(sort=False)

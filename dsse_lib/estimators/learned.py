@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 METHODS = ("BN", "FL", "UN", "SF", "SF*", "PM", "PM*", "1NN", "20NN", "MAP")
+"""The names of the methods of `LearnedEstimators`."""
 _NEIGHBOURS = {"1NN": 1, "20NN": 20}
 _FOLDS = 3
 # On real loads a star's features are almost linear in the readings. What is left of them below

@@ -17,7 +17,6 @@ from dsse_lib.readings.table import as_table
 from dsse_lib.readings.time_grid import as_step, on_grid
 
 Method = str | Callable[..., Estimate | Iterable[Estimate]]
-# Each module has a generator `run(feeder, readings, **options)` of consecutive estimates.
 METHODS = {
     "tracker": "tracker",
     "smoother": "tracker.smoother",
@@ -31,6 +30,7 @@ METHODS = {
     "wlav": "wlav",
     "ekf": "ekf",
 }
+"""Each method's module, whose `run(feeder, readings, **options)` yields estimates."""
 _HOW_TO_RETURN = (
     "Return Estimate(feeder, times, voltage_pu) or Estimate(feeder, times, demand_kva=...), or a "
     "list or generator of such."

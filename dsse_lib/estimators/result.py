@@ -23,6 +23,7 @@ from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
 PREDICTION_COLUMNS = (*COLUMNS[:5], "sigma", "expected", "expected_std", "reason")
@@ -482,8 +483,8 @@ class Estimate:
         time: TimeLike | None = None,
         limits: tuple[float, float] | None = None,
         label: str = "",
-        ax: Any = None,
-    ) -> Any:
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw the voltages to neutral.
 
         A band is 1.96 deviations on either side, whatever the skewness of a forecast.

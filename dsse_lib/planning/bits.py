@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 from dsse_lib.errors import InputError, check_count
 from dsse_lib.planning.objective import checked_sizes
 
-MOST_BITS = 24  # a single-precision number holds no more
+MOST_BITS = 24
+"""The most bits for one value. A single-precision number holds no more."""
 
 
 def quantise(
