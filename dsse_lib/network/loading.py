@@ -22,8 +22,10 @@ from dsse_lib.network.text_file import read_text
 from dsse_lib.resources import DATA_DIR
 
 _SCRIPTS = ("ieee13", "ieee37", "ieee123", "ieee123_simplified", "ieee8500")
-NETS = {"case33bw": "case33bw", "european_lv": "ieee_european_lv_asymmetric"}  # pandapower's names
+NETS = {"case33bw": "case33bw", "european_lv": "ieee_european_lv_asymmetric"}
+"""For each bundled feeder that comes from pandapower, its name in `pandapower.networks`."""
 BUNDLED = (*_SCRIPTS, *NETS)
+"""The names of the bundled feeders, which `load_feeder` takes."""
 
 
 def load_feeder(
