@@ -263,6 +263,15 @@ def test_the_readme_links_every_page_and_the_api_page_the_reference():
     assert unlinked == {"README.md", "CONTRIBUTING.md"}
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    stored = {path.name: text_of(path) for path in ROOT.glob("docs/reference/*.md")}
+    assert stored == REFERENCE["pages"](), "run: python docs/update_reference.py"
+
+
+def test_every_public_function_class_and_method_documents_every_argument():
+    assert REFERENCE["omissions"]() == []
+
+
 def test_the_reference_has_every_name_of_dsse_lib():
     headings = re.findall(r"^## `(\w+)`$", text_of("docs/reference/dsse_lib.md"), re.MULTILINE)
     assert sorted(headings) == sorted(dsse_lib.__all__)
