@@ -5,8 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dsse_lib.commands.estimate import FeederFile, NoChecks, Out, ThreePhase
-from dsse_lib.commands.readings import with_reading_options
+from dsse_lib.commands.options import FeederFile, NoChecks, Out, ThreePhase, with_reading_options
 
 
 @with_reading_options

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from dsse_lib.commands import estimate as shared
-from dsse_lib.commands.readings import with_reading_options
+from dsse_lib.commands.options import Out, path_of, with_job_options, with_reading_options
 
 
 @with_reading_options
+@with_job_options
 def fleet(
     listing: Annotated[
         Path,
@@ -19,13 +19,7 @@ def fleet(
             "and any option for reading meter files, such as meters or tz.",
         ),
     ],
-    out: shared.Out,
-    method: shared.Method = "tracker",
-    format: shared.Format = "csv",
-    outputs: shared.Outputs = shared.ALL_OUTPUTS,
-    limits: shared.Limits = (0.95, 1.05),
-    settings: shared.Settings = None,
-    no_checks: shared.NoChecks = False,
+    out: Out,
     jobs: Annotated[
         int | None,
         typer.Option(metavar="N", help="How many feeders to run at a time. Default: one a core."),
@@ -33,9 +27,6 @@ def fleet(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
-    step: shared.Step = None,
-    three_phase: shared.ThreePhase = None,
-    ahead: shared.Ahead = None,
     state: Annotated[
         str | None,
         typer.Option(
@@ -45,6 +36,7 @@ def fleet(
         ),
     ] = None,
     *,
+    fields: dict[str, Any],
     reading: dict[str, Any],
 ) -> None:
     """Estimate a list of feeders in parallel.
@@ -55,10 +47,8 @@ def fleet(
     from dsse_lib.jobs.fleet_list import read_fleet
     from dsse_lib.jobs.job import Job
 
-    fields = shared.job_fields(method, format, outputs, limits, settings, no_checks)
-    fields |= {"reading": reading, "step": step, "three_phase": three_phase}
-    fields |= {"ahead": ahead, "state": shared.path_of("--state", state)}
-    members = read_fleet(listing, Job("", (), out, **fields))
+    common = Job("", (), out, reading=reading, state=path_of("--state", state), **fields)
+    members = read_fleet(listing, common)
     table = run_fleet(members, out, jobs=jobs, scheduler=scheduler)
     if (table["status"] == "failed").any():
         raise typer.Exit(1)

@@ -9,7 +9,6 @@ import os
 import platform
 import re
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -52,19 +51,19 @@ def describe(job: Job) -> dict[str, Any]:
     code = [cell.source for cell in read_notebook(job.path).cells if cell.cell_type == "code"]
     inputs = {"notebook code": hashlib.sha256("\0".join(code).encode()).hexdigest()}
     inputs |= _bundled_inputs()
+    for name, value in parameters.items():
+        inputs |= {f"{name}: {path.name}": digest(path) for path in map(Path, _files_named(value))}
 
-    def portable(name: str, value: Any) -> Any:
+    def portable(value: Any) -> Any:
         if isinstance(value, list | tuple):
-            return [portable(name, item) for item in value]
+            return [portable(item) for item in value]
         if isinstance(value, float) and not math.isfinite(value):
             return str(value)  # JSON has no infinity
-        if isinstance(value, str) and _is_file(value):
-            inputs[f"{name}: {Path(value).name}"] = digest(Path(value))
         return Path(value).name if isinstance(value, str) and Path(value).is_absolute() else value
 
     return {
         "profile": job.profile,
-        "parameters": {name: portable(name, value) for name, value in parameters.items()},
+        "parameters": {name: portable(value) for name, value in parameters.items()},
         "seeds": {name: value for name, value in parameters.items() if "seed" in name},
         "versions": _versions(),
         "inputs": inputs,
@@ -73,16 +72,7 @@ def describe(job: Job) -> dict[str, Any]:
 
 def input_files(job: Job) -> list[str]:
     """Return the paths of the notebook, and of the files that its parameters name."""
-
-    def texts(value: Any) -> Iterator[str]:
-        if isinstance(value, str):
-            yield value
-        elif isinstance(value, list | tuple):
-            for item in value:
-                yield from texts(item)
-
-    values = list({**job.defaults, **job.overrides}.values())
-    return [str(job.path), *filter(_is_file, texts(values))]
+    return [str(job.path), *_files_named(list({**job.defaults, **job.overrides}.values()))]
 
 
 def publish_results(
@@ -175,8 +165,7 @@ def _files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.rglob("*") if path.is_file())
 
 
-def _is_file(text: str) -> bool:
-    try:
-        return Path(text).is_file()
-    except OSError:  # too long to be a path
-        return False
+def _files_named(value: Any) -> list[str]:
+    if isinstance(value, list | tuple):
+        return [file for item in value for file in _files_named(item)]
+    return [value] if isinstance(value, str) and os.path.isfile(value) else []

@@ -124,30 +124,16 @@ def _customer_rows(run: RunSummary, summary: CustomerSummary, least: float) -> p
     concern = np.where(peak > least, concern, np.nan)
     dead = largest(np.where(summary.dead.peak > 0, summary.dead_min, np.nan), peak.size)
     sides, customers = np.unravel_index(largest(concern.ravel(), peak.size), peak.shape)
-    rows = [
-        (
-            k,
-            "no supply",
-            summary.dead_min[k],
-            summary.dead_min[k],
-            "",
-            "",
-            summary.dead.peak_step[k],
-        )
-        for k in dead[: lists.MOST_ROWS]
-    ]
+    rows: list[tuple] = []
+    for k in dead[: lists.MOST_ROWS]:
+        minutes = summary.dead_min[k]
+        rows.append((k, "no supply", minutes, minutes, "", "", summary.dead.peak_step[k]))
+    traces = summary.worst if summary is run.customers else summary.chance
     for side, k in [*zip(sides, customers, strict=True)][: lists.MOST_ROWS - len(rows)]:
-        rows.append(
-            (
-                k,
-                f"{'below' if side == BELOW else 'above'} {summary.limits_pu[side]:g}",
-                summary.likely_min[side, k],
-                summary.expected_min[side, k],
-                chance(peak[side, k]),
-                written(abs(worst[side, k]), 3, summary.limits_pu),
-                (summary.worst if summary is run.customers else summary.chance)[side].peak_step[k],
-            )
-        )
+        limit = f"{'below' if side == BELOW else 'above'} {summary.limits_pu[side]:g}"
+        spans_min = summary.likely_min[side, k], summary.expected_min[side, k]
+        texts = chance(peak[side, k]), written(abs(worst[side, k]), 3, summary.limits_pu)
+        rows.append((k, limit, *spans_min, *texts, traces[side].peak_step[k]))
     names = ["k", "voltage", "for", "expected", "probability", "worst (p.u.)", "at"]
     table = pd.DataFrame(rows, columns=names)
     elements = summary.elements[table.pop("k").to_numpy(int)]
