@@ -53,8 +53,6 @@ def estimate(
     from dsse_lib.jobs.estimation import run_job
     from dsse_lib.jobs.job import Job
 
-    files = {
-        "state": path_of("--state", state),
-        "corrections": path_of("--corrections", corrections),
-    }
-    run_job(Job(feeder, tuple(readings or ()), out, reading=reading, **fields | files))
+    fields["state"] = path_of("--state", state)
+    fields["corrections"] = path_of("--corrections", corrections)
+    run_job(Job(feeder, tuple(readings or ()), out, reading=reading, **fields))

@@ -29,7 +29,9 @@ def run_calibration(job: Job) -> None:
         (folder / _NAMES[0]).write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
         page = render_calibration(calibration, cautions, job.reading.get("tz"))
         (folder / _NAMES[1]).write_bytes(page.encode(errors="replace"))
-    _LOG.info(
-        f"{calibration}\nWrote {' and '.join(_NAMES)} to {job.out}. Delete the rows that you do "
-        f"not accept, and give the table to `dsse estimate --corrections {job.out / _NAMES[0]}`."
-    )
+    _LOG.info(f"{calibration}\nWrote {' and '.join(_NAMES)} to {job.out}.")
+    if len(calibration.corrections):
+        _LOG.info(
+            "Delete the rows that you do not accept, and give the table to "
+            f"`dsse estimate --corrections {job.out / _NAMES[0]}`."
+        )
