@@ -22,7 +22,8 @@ class Batch(NamedTuple):
 
     def take(self, which: NDArray | slice) -> "Batch":
         """Return some of the readings."""
-        return Batch(*(column[which] for column in self))
+        rows, values, sigmas, minutes, taken_ns = self
+        return Batch(rows[which], values[which], sigmas[which], minutes[which], taken_ns[which])
 
     def by(self, time_ns: int) -> "Batch":
         """Return the readings as taken at this time, or before."""
@@ -51,7 +52,7 @@ class Windows:
         cls, minutes: NDArray, lag_min: NDArray, time_constants_min: tuple[float, ...]
     ) -> "Windows | None":
         """Return the windows of means over `minutes`, ended `lag_min` ago; None if all are now."""
-        if not (minutes.any() or lag_min.any()):
+        if not (np.count_nonzero(minutes) or np.count_nonzero(lag_min)):
             return None
         spans, of = np.unique(minutes + 1j * lag_min, return_inverse=True)
         weights, leftover = zip(

@@ -19,8 +19,8 @@ from dsse_lib.estimators.tracker.physics import Jacobian
 class Gain(Protocol):
     """What a belief remembers of one update, for passes backward in time."""
 
-    def pull_back(self, scores: NDArray, rng: np.random.Generator) -> NDArray:
-        """Return `r + H' S^-1 (e - H P r)` for scores r of z, (n, j).
+    def pull_back(self, scores: NDArray, rng: np.random.Generator) -> None:
+        """Add `H' S^-1 (e - H P r)` to the scores r of z, (n, j).
 
         Column 0 takes the real innovations e, and the others random ones.
         """
@@ -52,7 +52,7 @@ class Update(Protocol):
         """Use the own readings, `added` being (K, C); return the network's innovations then."""
 
     def covariance(self, chosen: NDArray) -> NDArray:
-        """Return the covariance then of what some of the network's sensors measure."""
+        """Return the covariance then of what the network's sensors in these places measure."""
 
     def take_network(self, noise: NDArray, used: NDArray, added: NDArray) -> Posterior:
         """Use the network's readings too, `added` being over z."""

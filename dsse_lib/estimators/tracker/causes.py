@@ -6,12 +6,14 @@ likeliest get the variance that makes their jump ordinary, one round at a time, 
 several meters confirm is followed at once.
 """
 
+from math import log
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.gaussian import student, whitener
+from dsse_lib.estimators.gaussian import student
+from dsse_lib.estimators.tracker.algebra import whitener, with_diagonal
 from dsse_lib.estimators.tracker.layout import GENERATOR, IMBALANCE, LOAD
 from dsse_lib.estimators.tracker.learning import Model
 from dsse_lib.estimators.tracker.meters import Meters
@@ -35,6 +37,8 @@ _PATIENCE = 3  # ...until a sensor has been thought wrong so many times running
 _SKEWED = 0.3  # of the squared moves, as noise
 _MOVED_ON = 1e4, 30.0  # factor on a read generator's odds: times the skew, and at most
 _MOST_ROUNDS, _MOST_DENIED, _AT_ONCE = 12, 3, 300
+_FEW = 30  # with more readings, their innovations together are always large enough for a cause
+_BEST_FIT = 0.52  # above `sqrt(2 pi) student(1, size, 3)` at any size
 
 
 class Found(NamedTuple):
@@ -77,19 +81,21 @@ class Causes:
 
     def note(self, rows: NDArray, found: Found) -> None:
         """Take in what was found in the end for these sensors."""
-        is_same = (found.scores > 0) == self._was_high[rows]
-        self.wrong_run[rows] = (self.wrong_run[rows] * is_same + 1) * found.wrong
-        self._was_high[rows] = found.scores > 0
-        of_loads = found.chance[: self._layout.n_powers] @ (self._layout.kind == LOAD).repeat(2)
-        self._jumps += of_loads, _JUMPS_A_STEP * (len(rows) > 0)
+        is_high = found.scores > 0
+        run = self.wrong_run[rows] * (is_high == self._was_high[rows])
+        self.wrong_run[rows], self._was_high[rows] = (run + 1) * found.wrong, is_high
+        self._jumps[1] += _JUMPS_A_STEP * (len(rows) > 0)
+        if np.count_nonzero(found.chance):
+            is_load = (self._layout.kind == LOAD).repeat(2)
+            self._jumps[0] += found.chance[: self._layout.n_powers] @ is_load
+            self._offsets.prior += found.added[len(found.added) - len(self._offsets.prior) :]
         self._rarity = min(self._jumps[0] / self._jumps[1], 1)
-        self._offsets.prior += found.added[len(found.added) - len(self._offsets.prior) :]
 
     def source_odds(self, found: Found) -> float:
         """Return the log odds of the source's jumps that were found."""
         source = self._layout.source
-        chance = found.chance[self._layout.n_powers :][source].clip(max=1)
-        return chance @ np.log(_SUPPLY_ODDS[self._supply.kind[source]])
+        chance = np.minimum(found.chance[self._layout.n_powers :][source], 1)
+        return chance.dot(np.log(_SUPPLY_ODDS[self._supply.kind[source]]))
 
     def find(
         self, trial: Trial, innovation: NDArray, noise: NDArray, moves: NDArray, skew: float
@@ -98,12 +104,18 @@ class Causes:
 
         `moves` (m,) and `skew` are those of `SensorNoise`.
         """
-        batch, jacobian, m = trial.batch.take(trial.is_network), trial.jacobian, len(noise)
-        (added, chance), (more, scores, information) = np.zeros((2, len(trial.x))), np.zeros((3, m))
+        m, n = len(noise), len(trial.x)
+        added, chance, more, scores, information = (np.zeros(size) for size in (n, n, m, m, m))
         found = Found(added, chance, more, scores, information, np.zeros(m, bool), [])
-        index = np.flatnonzero(trial.used[trial.is_network])
-        if not len(index):
+        if not len(index := trial.used[trial.is_network].nonzero()[0]):
             return found
+        if len(index) <= _FEW:
+            whiten = whitener(with_diagonal(trial.update.covariance(index), noise[index]))
+            white = whiten.dot(innovation[index])
+            if not self._may_find_any(float(white.dot(white)), skew):
+                scores[index], information[index] = white.dot(whiten), np.vecdot(whiten.T, whiten.T)
+                return found
+        batch, jacobian = trial.batch.take(trial.is_network), trial.jacobian
         powers, of_powers, is_read = self._powers(trial, skew)
         (loads, undone), of_read = self._own_jumps(trial), _table(*of_powers[:2, is_read])
         of_loads = _table(np.full(len(loads), _WRONG_FLOW_ODDS), 1, 0, 0.5, 1.5)
@@ -135,6 +147,19 @@ class Causes:
             found.information[among] = (whiten**2).sum(axis=0)
         return found
 
+    def _may_find_any(self, square: float, skew: float) -> bool:
+        """Return whether any cause could be likely, given the normalised innovation squared.
+
+        No cause explains more than all of it, whatever its size, which bounds its evidence.
+        """
+        odds = max(_POWER_ODDS[0] * max(self._moved_on(skew), 1), _SUPPLY_ODDS[0], skew)
+        odds = max(odds, _AGAIN_ODDS * bool(np.count_nonzero(self.wrong_run)))
+        return log(odds * _BEST_FIT) + (square - log(1 + square)) / 2 >= 0
+
+    def _moved_on(self, skew: float) -> float:
+        """Return the factor on the odds of a generator that has just been read."""
+        return min(_MOVED_ON[0] * skew, _MOVED_ON[1]) * self._layout.has_generators
+
     def _own_jumps(self, trial: Trial) -> tuple[NDArray, NDArray]:
         """Return the j loads whose own readings jumped most, and changes (n, j) that undo that."""
         jumped = trial.jumped.reshape(-1, 2) * self._options.screening
@@ -159,7 +184,7 @@ class Causes:
         is_read = np.zeros(layout.n_powers + 1, bool)  # the last stands for no component
         is_read[self._meters.component[trial.batch.rows[trial.used]]] = True
         kind, is_read = layout.kind.repeat(2), is_read[:-1]
-        of_read = (kind == GENERATOR) * min(_MOVED_ON[0] * skew, _MOVED_ON[1])
+        of_read = (kind == GENERATOR) * self._moved_on(skew)
         of_unread = (kind != IMBALANCE) * self._rarity
         weight = np.where(is_read, of_read, of_unread)
         chosen = np.flatnonzero(weight * (self._options.jumps and trial.jacobian.is_dense))

@@ -72,7 +72,7 @@ class Filter:
         self.time_ns, minute, belief = time_ns, time_ns / MINUTE_NS, self.belief
         self._clock.note(minute, batch.rows)
         judgement = Judgement.blank(len(batch.rows))
-        measured = self._switch(batch, judgement)
+        measured = self._switch(batch, judgement).nonzero()[0]
         batch = batch.take(measured)
 
         decay, renewal = self.model.predict(belief, gap_min, self._clock.step_min)
@@ -108,11 +108,8 @@ class Filter:
         return ~is_setting & (not self.supply.outages.is_total)
 
     def _windows(self, batch: Batch) -> Windows | None:
-        dynamics, of_power = (
-            self.model.dynamics,
-            batch.minutes[self._meters.sensors.is_flow[batch.rows]],
-        )
-        self._shortest_min = min(self._shortest_min, of_power.min(initial=np.inf))
+        dynamics, is_flow = self.model.dynamics, self._meters.sensors.is_flow[batch.rows]
+        self._shortest_min = np.minimum.reduce(batch.minutes[is_flow], initial=self._shortest_min)
         # Where every meter averages over a whole step, the state is that step's average.
         resolution_min = min(self._shortest_min, dynamics.step_min or np.inf)
         minutes = np.maximum(batch.minutes - resolution_min, 0)

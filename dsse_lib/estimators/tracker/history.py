@@ -29,15 +29,15 @@ class History:
 
     def note(self, minute: float, point: Point, supply: Supply, belief: Belief) -> None:
         """Take in a step's estimate, unless the last one is too recent."""
-        x = absolute(point, supply)
-        most = int(np.clip(_MOST_ENTRIES // len(x), _FEWEST_ROWS, _MOST_ROWS))
+        size = point.layout.n_powers + point.layout.supply.stop
+        most = min(max(_MOST_ENTRIES // size, _FEWEST_ROWS), _MOST_ROWS)
         spacing_min = _SPACING_MIN * (1 if 2 * most > _MOST_ROWS else 2)
         if self.minutes and minute - self.minutes[-1] < spacing_min:
             return
         self.first_min, self.count = min(self.first_min, minute), self.count + 1
         error = belief.errors(supply.covariance, 1, np.random.default_rng(self.count))[:, 0]
         self.minutes.append(minute)
-        self.rows.append(np.array([x, error]))
+        self.rows.append(np.array([absolute(point, supply), error]))
         del self.minutes[:-most], self.rows[:-most]
 
 

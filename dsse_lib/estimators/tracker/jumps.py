@@ -4,6 +4,8 @@ A large innovation is met by widening the prior until it is ordinary, which is o
 Student's t update. It keeps one home's kettle from moving the others, and lets a cloud move all.
 """
 
+from math import exp
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,21 +40,21 @@ class Jumps:
 
     def widen(self, trial: Trial, belief: Belief, model: Model) -> NDArray:
         """Widen the belief for common jumps, and return the variances (K, C) for the others."""
-        rows, added = trial.batch.rows, np.zeros_like(belief.parts)
-        own = np.flatnonzero(trial.used & (trial.meters.component[rows] != NONE))
+        rows, added = trial.batch.rows, np.zeros(belief.parts.shape)
+        own = (trial.used & (trial.meters.component[rows] != NONE)).nonzero()[0]
         components, slope = trial.meters.component[rows[own]], trial.meters.slope[rows[own]]
         moved = trial.innovation[own] / slope
         variance = (trial.update.variance + trial.noise)[own] / slope**2
-        self._surge *= np.exp(-max(len(self._read) / _SURGE_READINGS, 1 / _SURGE_STEPS))
-        self._read, squares = components[components % 2 == 0], moved**2 / variance
-        self._surge += np.minimum(squares, _LARGEST_SQUARE) @ (components % 2 == 0), len(self._read)
+        is_p, fading = components % 2 == 0, max(len(self._read) / _SURGE_READINGS, 1 / _SURGE_STEPS)
+        self._read, squares = components[is_p], np.minimum(moved**2 / variance, _LARGEST_SQUARE)
+        self._surge = exp(-fading) * self._surge + (squares.dot(is_p), len(self._read))
         if self._widen_common(components, moved, variance, belief, model):
             trial.linearise(trial.jacobian)
             variance = (trial.update.variance + trial.noise)[own] / slope**2
         excess = moved**2 / variance / _OWN_SIGMAS**2 - 1
         repeated = self._last[components] * moved > 0
         self._last[components] = trial.jumped[components] = moved * (excess > 0)
-        if which := list({components[k]: k for k in np.flatnonzero(excess > 0)}.values()):
+        if which := list({components[k]: k for k in (excess > 0).nonzero()[0]}.values()):
             components = components[which]
             shares = model.shares[:, components] * np.where(repeated[which], *_TILTS[::-1])
             added[:, components] = shares / shares.sum(axis=0) * (variance * excess)[which]
@@ -68,7 +70,7 @@ class Jumps:
             among = self._kind_of_p[components] == kind
             if (count := np.count_nonzero(among)) < _FEWEST_FOR_COMMON:
                 continue
-            square = float(normalised @ among / count) ** 2
+            square = float(normalised.dot(among) / count) ** 2
             limit = max(_COMMON_SIGMAS**2 * usual, _CHANCE_SIGMAS**2 / count)
             self._usual[kind] += (min(square, limit, 1.0) - usual) / 30
             for direction in TOGETHER[kind] if square > limit else ():

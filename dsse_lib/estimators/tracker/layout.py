@@ -61,6 +61,7 @@ class Layout(Shared):
             inverses.append(np.linalg.inv(block) if len(group) > 1 else block)
 
         self.kind, self.rated_kva = np.array(kinds, int), np.array(ratings, float)
+        self.has_generators = GENERATOR in kinds
         self.n_devices, self.n_powers = len(kinds), 2 * len(kinds)
         back = np.argsort(np.concatenate([np.zeros(0, int), *groups]))
         self._to_kva = sparse.block_diag([*blocks, np.zeros((0, 0))], format="csr")[back]

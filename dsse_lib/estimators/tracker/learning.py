@@ -30,7 +30,7 @@ from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.options import Options
 
 _PROBES = 7
-_UNREAD_SHARES = np.array([0.5, 0.5, 0.0])  # of an unread jump, by part
+_UNREAD_SHARES = np.array([[0.5], [0.5], [0.0]])  # of an unread jump, by part
 _EXPORT_SHARE = 0.03  # of its rating, by which an unmetered load may well export
 _LARGEST_SURPLUS = 100.0
 _STRETCHES = 3  # how far back each pass goes
@@ -95,7 +95,8 @@ class Model:
     def on_parts(self, added: NDArray) -> NDArray:
         """Return variances added to x as added to z. An unread jump may pass, or last."""
         n_powers = self.shares.shape[1]
-        return np.append(np.outer(_UNREAD_SHARES, added[:n_powers]), added[n_powers:])
+        of_parts = _UNREAD_SHARES * added[:n_powers]
+        return np.concatenate([of_parts.ravel(), added[n_powers:]])
 
     def note_jumps(self, components: NDArray, surplus: NDArray) -> None:
         """Count the squared innovations in these components' jumps as evidence of volatility."""
@@ -122,7 +123,7 @@ class Model:
         The others make up for it as `Belief.with_powers` says, so what the readings show stays.
         """
         low, shifted = np.zeros(len(self._lowest_kw), bool), powers
-        while (more := ~low & (shifted[0::2] < self._lowest_kw)).any():
+        while np.count_nonzero(more := ~low & (shifted[0::2] < self._lowest_kw)):
             low |= more
             cross = with_powers(2 * np.flatnonzero(low))
             noise = np.diag((_EXPORT_SHARE * self.dynamics.rated_kva[low]) ** 2)
@@ -138,7 +139,7 @@ class Model:
             return
         dynamics, baseline = self.dynamics, self.baseline
         minutes = np.array([each.minute for each in steps])
-        values = np.array([meters.by_component(each.rows, each.values) for each in steps])
+        values = meters.by_component([s.rows for s in steps], [s.values for s in steps])
         history = np.concatenate([self._history, values], dtype=np.float32)[-_HISTORY_STEPS:]
         self._history = history  # own readings (steps, C), NaN where there is none
         self._lessons += 1
@@ -189,14 +190,15 @@ def _gather(stretches: list[_Stretch], size: int, rng: np.random.Generator) -> l
     """Return the evidence of each stretch, newest first, given all readings up to the last."""
     n_parts, _, n_devices = stretches[0].noise.own.shape
     scores = np.zeros((size, 1 + _PROBES))
+    parts = scores[: 2 * n_parts * n_devices].reshape(n_parts, 2 * n_devices, 1 + _PROBES)
     evidence = []
     for stretch in reversed(stretches):
         noise = stretch.noise
         kept = np.empty((n_parts, 2 * n_devices, len(stretch.steps), 1 + _PROBES))
         for t, step in reversed(list(enumerate(stretch.steps))):
             for gain in reversed(step.gains):
-                scores = gain.pull_back(scores, rng)
-            kept[:, :, t] = parts = scores[: 2 * n_parts * n_devices].reshape(kept[:, :, t].shape)
+                gain.pull_back(scores, rng)
+            kept[:, :, t] = parts
             parts *= step.decay[:, None, None]
         # Columns of `weights`: the sum over steps of the real score, and of the probes' mean.
         renewal = np.array([step.renewal for step in stretch.steps])

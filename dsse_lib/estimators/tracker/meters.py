@@ -27,10 +27,13 @@ class Meters(Shared):
         self.slope[own] = reads.data[reads.indptr[:-1][own]]
         self.gain = layout.ratios.stop + np.cumsum(sensors.has_gain) - 1  # its extra, if any
 
-    def by_component(self, rows: NDArray, values: NDArray) -> NDArray:
-        """Return the (C,) powers that one step's readings give; NaN where unread."""
-        own, size = self.component[rows] != NONE, self._n_powers
-        component, slope = self.component[rows[own]], self.slope[rows[own]]
-        total = np.bincount(component, values[own] * np.sign(slope), size)
-        share = np.bincount(component, np.abs(slope), size)
-        return np.divide(total, share, out=np.full(size, np.nan), where=share > 0)
+    def by_component(self, rows: list[NDArray], values: list[NDArray]) -> NDArray:
+        """Return the powers (T, C) that the readings of T steps give; NaN where unread."""
+        step = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
+        row, value = np.concatenate(rows), np.concatenate(values)
+        own, size = self.component[row] != NONE, len(rows) * self._n_powers
+        place, slope = (step * self._n_powers + self.component[row])[own], self.slope[row[own]]
+        total = np.bincount(place, value[own] * np.sign(slope), size)
+        share = np.bincount(place, np.abs(slope), size)
+        powers = np.divide(total, share, out=np.full(size, np.nan), where=share > 0)
+        return powers.reshape(len(rows), self._n_powers)

@@ -49,7 +49,8 @@ class Offsets:
     def is_open(self, rows: NDArray) -> NDArray:
         """Return which of these sensors have a gain that is being estimated."""
         gains = self._meters.gain[rows] - self._layout.supply.stop
-        return self._meters.sensors.has_gain[rows] & (np.append(self.prior, 0)[gains] > 0)
+        has_gain = self._meters.sensors.has_gain[rows]
+        return has_gain & (self.prior[gains] > 0) if len(self.prior) else has_gain
 
     def _usual(self) -> NDArray:
         return (self.sizes[self._kind] * self._unit) ** 2
@@ -58,7 +59,7 @@ class Offsets:
         """Return the variances to add for so many minutes, before these readings."""
         sensors, rows, is_open = self._meters.sensors, batch.rows, self.prior > 0
         gains = self._meters.gain[rows] - self._layout.supply.stop
-        new = np.flatnonzero(sensors.has_gain[rows] & self._options.offsets)
+        new = (sensors.has_gain[rows] & self._options.offsets).nonzero()[0]
         new, share = new[~is_open[gains[new]]], is_open * min(minutes / _DRIFT_MIN, 1)
         if len(new):  # only a power meter beside it can tell an ammeter's gain from the load
             beside = sensors.bus[rows[sensors.quantity[rows] == "p_kw"]]
@@ -73,7 +74,7 @@ class Offsets:
 
     def learn(self, belief: Belief, jacobian: Jacobian, point: Point) -> Gain | None:
         """Now and then, learn the usual sizes by MacKay's step, and change the priors to match."""
-        chosen, self.ratios = np.flatnonzero(self.prior > 0), point.extras[self._layout.ratios]
+        chosen, self.ratios = self.prior.nonzero()[0], point.extras[self._layout.ratios]
         self._steps += bool(len(chosen))
         is_due = self._steps % _REVIEW_STEPS == 0 or self._steps.bit_count() == 1
         if not (len(chosen) and self._options.learning and is_due):
@@ -103,10 +104,9 @@ class Offsets:
 
     def _note_spread(self, belief: Belief, jacobian: Jacobian) -> None:
         """Note how the transformers' mean offsets differ, be it by their ratios or their meters."""
-        n_own, offsets = (
-            len(self._layout.transformers),
-            belief.extras[self._layout.supply.stop :].copy(),
-        )
+        if not (n_own := len(self._layout.transformers)):
+            return
+        offsets = belief.extras[self._layout.supply.stop :].copy()
         is_read = np.zeros(len(self._meters.gain))
         is_read[self._meters.sensors.has_gain] = self.prior[self._n_ratios :] > 0
         offsets[n_own : self._n_ratios] = 0
@@ -118,16 +118,16 @@ class Offsets:
     def followed(self, x: NDArray) -> NDArray:
         """Return x as far as the ratios, which change only once they have moved enough."""
         x = x[: self._layout.n_powers + self._layout.ratios.stop].copy()
-        ratios = x[len(x) - self._n_ratios :]
-        is_exact = self._options.is_exact(self._layout.n_devices)
-        moved = np.abs(ratios - self.ratios) > _LEAST_RATIO_CHANGE[is_exact]
-        np.copyto(ratios, self.ratios, where=~(moved | is_exact & moved.any()))
+        if self._n_ratios:
+            ratios, is_exact = x[-self._n_ratios :], self._options.is_exact(self._layout.n_devices)
+            moved = np.abs(ratios - self.ratios) > _LEAST_RATIO_CHANGE[is_exact]
+            np.copyto(ratios, self.ratios, where=~(moved | is_exact & moved.any()))
         return x
 
     def variances(self, belief: Belief) -> tuple[NDArray | float, NDArray]:
         """Return what the ratios add to the variances of |v| (N + K,) and of the taps (X,)."""
         layout, is_open = self._layout, self.prior[: self._n_ratios] > 0
-        if not is_open.any():
+        if not np.count_nonzero(is_open):
             return 0.0, np.zeros(len(layout.transformers))
         variances = belief.offset_variances()[: self._n_ratios]
         variances += (belief.extras[layout.ratios] - self.ratios) ** 2

@@ -1,7 +1,7 @@
 """The AC power flow for the tracker: solved at each estimate, differentiated now and then."""
 
+from collections.abc import Iterator
 from copy import copy
-from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -39,12 +39,10 @@ class Point(Shared):
         """Solve the power flow. If it has no solution, retreat toward `near`, or toward no load."""
         self.layout, self.sensors, self.extras = layout, sensors, extras
         solver, source = solver_of(sensors.feeder), extras[layout.source]
-        start, retreat = None, 0 * powers
-        if near and near.sensors.feeder.live is sensors.feeder.live:
-            start, retreat = near.unturned_pu, near.powers
-        factors = 1 + source[0] + source[1:-1]
-        nearer = (retreat + share * (powers - retreat) for share in (0.75, 0.5, 0.25, 0.0))
-        for self.powers in chain([powers], nearer, [0 * powers]):
+        if near and near.sensors.feeder.live is not sensors.feeder.live:
+            near = None
+        start, factors = near.unturned_pu if near else None, 1 + source[0] + source[1:-1]
+        for self.powers in _retreat(powers, near.powers if near else 0.0):
             self.demand_kva = layout.demand_kva(self.powers)
             try:
                 self.unturned_pu: NDArray = solver.solve_with_source(
@@ -55,7 +53,9 @@ class Point(Shared):
                 if not self.powers.any():
                     raise
         self.feasible = self.powers is powers
-        self.voltage_pu = self.unturned_pu * np.exp(1j * source[-1])
+        self.voltage_pu = self.unturned_pu
+        if source[-1]:
+            self.voltage_pu = self.unturned_pu * np.exp(1j * source[-1])
         self.values = sensors.measure(self.voltage_pu, self.demand_kva)
 
     def seen_by(self, sensors: Sensors) -> "Point":
@@ -70,6 +70,12 @@ class Point(Shared):
         change = x.copy()
         change[..., : len(here)] -= here
         return change
+
+
+def _retreat(powers: NDArray, safe: NDArray | float) -> Iterator[NDArray]:
+    yield powers
+    yield from (safe + share * (powers - safe) for share in (0.75, 0.5, 0.25, 0.0))
+    yield 0 * powers
 
 
 def _on_parts(by_voltage: sparse.sparray) -> sparse.csr_array:
@@ -175,6 +181,10 @@ class Jacobian(Shared):
         moved += self._by_parts[rows] @ parts + self.by_supply[rows] @ changes[self.supply]
         return moved + self.by_offset[rows] @ offsets if len(offsets) else moved
 
+    def offsets(self, rows: NDArray, changes: NDArray) -> NDArray:
+        """Return how changes of the ratios and gains move these readings, (m,)."""
+        return (self.by_offset @ changes)[rows]
+
     def columns(self, rows: NDArray, components: NDArray) -> NDArray:
         """Return `H[rows][:, components]`."""
         n_powers, of_power = self.supply.start, components < self.supply.start
@@ -229,8 +239,12 @@ class DenseJacobian(Jacobian):
 
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """See `Jacobian.readings`."""
-        return self.matrix[rows, : len(changes)] @ changes
+        return self.matrix.take(rows, axis=0)[:, : len(changes)] @ changes
+
+    def offsets(self, rows: NDArray, changes: NDArray) -> NDArray:
+        """See `Jacobian.offsets`."""
+        return self.matrix[rows, self.supply.stop :].dot(changes)
 
     def columns(self, rows: NDArray, components: NDArray) -> NDArray:
         """See `Jacobian.columns`."""
-        return self.matrix[rows][:, components]
+        return self.matrix.take(rows, axis=0).take(components, axis=1)

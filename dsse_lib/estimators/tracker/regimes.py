@@ -7,16 +7,18 @@ a Markov chain on its steps, taken in turn given the likeliest step of those bef
 """
 
 from copy import copy
-from typing import NamedTuple
+from math import erfc, exp, log, sqrt
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
-from dsse_lib.estimators.gaussian import regression, whitener
+from dsse_lib.estimators.tracker.algebra import add, conditioned
+from dsse_lib.estimators.tracker.compiled import Matrix, Stack, Vector, kernel
 from dsse_lib.estimators.tracker.settings import STEPS, Law, Steps
 
 _FIRST_WEIGHTS = np.outer([0.5, 0.5], [0.6, 0.3, 0.1])  # (filed, free) by (held, lawful, roaming)
+_LAWFUL = 1
 _SOURCE_SWITCH, _SETTINGS_SWITCH = 1e-6, 1e-8  # chances of another regime, at a step
 _MOVES_PER_MINUTE, _MOST_MOVES = np.array([1e-9, 1e-3, 0.02])[:, None], 0.3  # besides the law's
 _OFF_FILE_CHANCE = np.array([1e-3, 0.5, 0.5])[:, None, None]  # of a setting, at the start
@@ -24,6 +26,8 @@ _CAUTION = np.array([10, 1, 1])  # a tap that seems to move once is often the vo
 _FAR_SIGMAS = 5.0  # further from the posterior, a ratio of two tails is no likelihood
 _MOVE = np.exp(-np.abs(STEPS[:, None] - STEPS) / 1.2) - np.eye(len(STEPS))
 _LAW_ERROR, _OBEYED = 0.0015, 0.98  # of the voltage that a control senses; of its orders
+_ByRegime = Annotated[NDArray, np.dtype(float), 4, "A"]
+_Allowed = Annotated[NDArray, np.dtype(bool), 2, "A"]
 
 
 class Decision(NamedTuple):
@@ -35,15 +39,27 @@ class Decision(NamedTuple):
 
     def applied(self, mean: NDArray, covariance: NDArray) -> tuple[NDArray, NDArray]:
         """Return the supply's mean and covariance, given those that the free filter has."""
-        n_source, free = len(mean) - len(self.settings), 1 - self.is_filed
-        source, settings = slice(n_source), slice(n_source, None)
-        slope = regression(covariance[source, settings], covariance[settings, settings])
-        given = mean[source] + slope @ (self.settings - mean[settings])  # of a free source
-        own = covariance[source, source] - slope @ covariance[settings, source]
-        by_settings = np.vstack([free * slope, np.eye(len(self.settings))])
-        covariance = by_settings * self.squared_errors @ by_settings.T
-        covariance[source, source] += free * (own + self.is_filed * np.outer(given, given))
-        return np.concatenate([free * given, self.settings]), covariance
+        return _applied(mean, covariance, self.is_filed, self.settings, self.squared_errors)
+
+
+@kernel
+def _applied(
+    mean: Vector, covariance: Matrix, is_filed: float, settings: Vector, squared_errors: Vector
+) -> tuple[NDArray, NDArray]:
+    size, n_source, free = len(mean), len(mean) - len(settings), 1 - is_filed
+    _, _, given, own, slope = conditioned(mean, covariance, n_source, settings)  # of a free source
+    decided, errors = np.zeros(size), np.zeros((size, size))
+    for i in range(size):
+        decided[i] = free * given[i] if i < n_source else settings[i - n_source]
+        for k in range(len(settings)):
+            slope[i, k] = free * slope[i, k] if i < n_source else 1.0 * (i == n_source + k)
+    for i in range(size):
+        for j in range(size):
+            for k in range(len(settings)):
+                errors[i, j] += slope[i, k] * squared_errors[k] * slope[j, k]
+            if i < n_source and j < n_source:
+                errors[i, j] += free * (own[i, j] + is_filed * given[i] * given[j])
+    return decided, errors
 
 
 class Regimes:
@@ -65,6 +81,8 @@ class Regimes:
 
     def decision(self, step_sizes: NDArray) -> Decision:
         """Return the steps of the likeliest regime, with their error over all regimes."""
+        if not len(step_sizes):
+            return Decision(self.weights[0].sum(), step_sizes, step_sizes)
         filed, kind = divmod((self.weights * _CAUTION).argmax(), self.weights.shape[1])
         likeliest = STEPS[self.chances[:, filed, kind].argmax(axis=1)]
         chances = np.einsum("sfkp,fk->sp", self.chances, self.weights)
@@ -85,61 +103,124 @@ class Regimes:
         There is no `law` while no reading has seen the settings. A prior that was widened for a
         jump of the source has been fitted to the readings, and pays that jump's log `odds`.
         """
-        source, after = slice(0, means.shape[1] - len(self.chances)), copy(self)
-        evidence, squares = np.zeros((2, 3)), []
-        evidence[1] = odds
-        mean, covariance = means[:, None].repeat(2, 1), covariances[:, None].repeat(2, 1)
-        for stage, sign in enumerate((-1, 1)):
-            own = covariances[stage, source, source]
-            whiten = whitener(own + np.diag(own.diagonal() <= 0))
-            white, link = whiten @ means[stage, source], whiten @ covariances[stage, source]
-            evidence[0] += sign * (np.linalg.slogdet(whiten)[1] - white @ white / 2)
-            squares.append(white @ white)
-            mean[stage, 0] -= white @ link
-            covariance[stage, 0] -= link.T @ link
-        # A free source can settle as filed only from near there.
-        switch = _SOURCE_SWITCH * np.array([[np.exp(-min(squares[0] / 2, 500))], [1]])
-        weights = self.weights + switch * self.weights[::-1]
-        weights += _SETTINGS_SWITCH * weights.sum(axis=1, keepdims=True)
+        n_source, after = means.shape[1] - len(self.chances), copy(self)
+        weights, evidence, mean, covariance = _weigh_source(
+            self.weights, means, covariances, n_source, odds
+        )
         if law:
             stay = (self.weights / weights)[..., None]
             overall = np.einsum("sfkp,fk->sp", self.chances, self.weights)[:, None, None]
-            after.chances = stay * self.chances + (1 - stay) * overall
-            evidence += after._weigh(mean[:, :, None], covariance[:, :, None], minutes, steps, law)
-        weights = weights * np.exp(evidence - evidence.max())
-        after.weights = weights / weights.sum()
+            chances = stay * self.chances + (1 - stay) * overall
+            moves = np.minimum(_MOVES_PER_MINUTE * minutes, _MOST_MOVES)
+            landing = (chances @ _MOVE + 1e-12) * steps.allowed[:, None, None]
+            after.chances = (1 - moves) * chances + moves * _normalised(landing)
+            _weigh_settings(evidence, after.chances, landing, mean, covariance, *steps, *law)
+        weights *= np.exp(evidence - np.maximum.reduce(evidence, None))
+        after.weights = weights / np.add.reduce(weights, None)
         return after
 
-    def _weigh(
-        self, mean: NDArray, covariance: NDArray, minutes: float, steps: Steps, law: Law
-    ) -> NDArray:
-        """Move and update the chances, and return the regimes' log likelihoods (2, 3)."""
-        moves, evidence = np.minimum(_MOVES_PER_MINUTE * minutes, _MOST_MOVES), np.zeros((2, 3))
-        landing = (self.chances @ _MOVE + 1e-12) * steps.allowed[:, None, None]
-        self.chances = (1 - moves) * self.chances + moves * _normalised(landing)
-        mean, covariance = mean.repeat(3, 2), covariance.repeat(3, 2)
-        for k, (chances, error, by_supply) in enumerate(zip(self.chances, *law, strict=True)):
-            j, values = k - len(self.chances), STEPS * steps.size[k]
-            variance = np.maximum(covariance[..., j, j, None], (1e-4 * steps.size[k]) ** 2)
-            slope, misses = covariance[..., j] / variance, values - mean[..., j, None]
-            if np.isfinite(error):
-                error = error + mean[1, :, 1] @ by_supply
-                error = error[:, None] + (slope[1, :, 1] @ by_supply)[:, None] * misses[1, :, 1]
-                in_band = ndtr((steps.half_band[k] - np.abs(error)) / _LAW_ERROR)
-                leaving = chances[:, 1] * (1 - in_band) * _OBEYED
-                arriving = _normalised(landing[k, :, 1] * in_band)
-                chances[:, 1] += leaving.sum(axis=1, keepdims=True) * arriving - leaving
-            squares = misses**2 / variance + np.log(variance)
-            logs = np.log(chances + 1e-300) + (squares[0] - squares[1]) / 2
-            logs -= np.maximum(misses[1] ** 2 / variance[1] - _FAR_SIGMAS**2, 0) / 2
-            logs[..., ~steps.allowed[k]] = -np.inf
-            top = logs.max(axis=-1, keepdims=True)
-            scaled = np.exp(logs - top)
-            chances[:] = _normalised(scaled)
-            evidence += top[..., 0] + np.log(scaled.sum(axis=-1))
-            mean = mean + slope * (values[logs.argmax(axis=-1)] - mean[..., j])[..., None]
-            covariance = covariance - slope[..., None] * covariance[..., j, None, :]
-        return evidence
+
+@kernel
+def _weigh_source(
+    weights: Matrix, means: Matrix, covariances: Stack, n_source: int, odds: float
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Return the regimes' weights before the step and their log likelihoods so far, both (2, 3).
+
+    Then come the supply's mean (2, 2, n) and covariance: prior and posterior, filed and free.
+    """
+    size, filed, near = means.shape[1], 0.0, 0.0
+    mean, covariance = np.zeros((2, 2, size)), np.zeros((2, 2, size, size))
+    for stage in range(2):
+        log_det, square, given, spread, _ = conditioned(
+            means[stage], covariances[stage], 0, np.zeros(n_source)
+        )
+        filed += (2 * stage - 1) * (log_det - square / 2)
+        near = near if stage else exp(-min(square / 2, 500))
+        add(mean[stage, 0], 1.0, given)
+        add(mean[stage, 1], 1.0, means[stage])
+        for i in range(size):
+            add(covariance[stage, 0, i], 1.0, spread[i])
+            add(covariance[stage, 1, i], 1.0, covariances[stage, i])
+    switched, evidence = np.zeros((2, 3)), np.zeros((2, 3))
+    for free in range(2):  # a free source can settle as filed only from near there
+        add(switched[free], 1.0, weights[free])
+        add(switched[free], _SOURCE_SWITCH * (1 if free else near), weights[1 - free])
+        total = switched[free, 0] + switched[free, 1] + switched[free, 2]
+        for kind in range(3):
+            switched[free, kind] += _SETTINGS_SWITCH * total
+            evidence[free, kind] = odds if free else filed
+    return switched, evidence, mean, covariance
+
+
+@kernel
+def _weigh_settings(
+    evidence: Matrix,
+    chances: _ByRegime,
+    landing: _ByRegime,
+    means: Stack,
+    covariances: _ByRegime,
+    sizes: Vector,
+    allowed: _Allowed,
+    half_bands: Vector,
+    errors: Vector,
+    by_supply: Matrix,
+) -> None:
+    """Update the `chances` in place, and add the regimes' log likelihoods to `evidence`.
+
+    `landing` is where a setting that moves may go. The last five are a `Steps` and a `Law`.
+    """
+    size, logs, variance = means.shape[2], np.empty(len(STEPS)), np.empty(2)
+    for free in range(2):
+        covariance, mean = covariances[:, free], np.zeros((3, 2, size))
+        for kind in range(3):
+            for stage in range(2):
+                add(mean[kind, stage], 1.0, means[stage, free])
+        for k in range(len(sizes)):
+            j, slope = size - len(sizes) + k, np.zeros((2, size))
+            for stage in range(2):
+                variance[stage] = max(covariance[stage, j, j], (1e-4 * sizes[k]) ** 2)
+                add(slope[stage], 1 / variance[stage], covariance[stage, :, j])
+            if np.isfinite(errors[k]):
+                error, rise = errors[k], 0.0
+                for i in range(size):
+                    error += mean[_LAWFUL, 1, i] * by_supply[k, i]
+                    rise += slope[1, i] * by_supply[k, i]
+                error -= rise * mean[_LAWFUL, 1, j]
+                lawful = chances[k, free, _LAWFUL], landing[k, free, _LAWFUL]
+                _obey(lawful[0], lawful[1], error, rise * sizes[k], half_bands[k])
+            for kind in range(3):
+                chance, centre, best = chances[k, free, kind], mean[kind, :, j], 0
+                for step in range(len(STEPS)):
+                    before = (STEPS[step] * sizes[k] - centre[0]) ** 2 / variance[0]
+                    after = (STEPS[step] * sizes[k] - centre[1]) ** 2 / variance[1]
+                    ratio = (before - after - max(after - _FAR_SIGMAS**2, 0)) / 2
+                    logs[step] = log(chance[step] + 1e-300) + ratio if allowed[k, step] else -np.inf
+                    best = step if logs[step] > logs[best] else best
+                total = 0.0
+                for step in range(len(STEPS)):
+                    chance[step] = exp(logs[step] - logs[best])
+                    total += chance[step]
+                for step in range(len(STEPS)):
+                    chance[step] /= total
+                evidence[free, kind] += logs[best] + log(total * sqrt(variance[0] / variance[1]))
+                for stage in range(2):
+                    add(mean[kind, stage], STEPS[best] * sizes[k] - centre[stage], slope[stage])
+            for stage in range(2):
+                row = covariance[stage, j].copy()
+                for i in range(size):
+                    add(covariance[stage, i], -slope[stage, i], row)
+
+
+def _obey(chances: NDArray, landing: NDArray, error: float, per_step: float, band: float) -> None:
+    """Move the chances of the steps whose control error is out of band to those within it."""
+    left, arriving, total = 0.0, np.empty(len(STEPS)), 1e-300
+    for step in range(len(STEPS)):
+        in_band = erfc((abs(error + per_step * STEPS[step]) - band) / _LAW_ERROR / sqrt(2)) / 2
+        leaving, arriving[step] = chances[step] * (1 - in_band) * _OBEYED, landing[step] * in_band
+        chances[step] -= leaving
+        left, total = left + leaving, total + arriving[step]
+    for step in range(len(STEPS)):
+        chances[step] += left * (arriving[step] / total)
 
 
 def _normalised(weights: NDArray) -> NDArray:

@@ -54,7 +54,7 @@ class Settings:
             (t.step, t.lowest, t.highest, t.band_v / t.target_v / 2) if t else (1, 0, 1, np.nan)
             for t in laws
         ]
-        size, lowest, highest, half_band = np.reshape(columns, (-1, 4)).T[..., None]
+        size, lowest, highest, half_band = np.reshape(columns, (-1, 4)).astype(float).T[..., None]
         values = self.values[:, None] + size * STEPS
         allowed = (values > lowest - size / 2) & (values < highest + size / 2) | (STEPS == 0)
         self.steps = Steps(size[:, 0], allowed, half_band[:, 0])

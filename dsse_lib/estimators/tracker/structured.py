@@ -80,16 +80,15 @@ class StructuredGain(Shared):
         shared = self.shrink.T @ (self.shrink @ (self.seen.T @ innovations))
         return innovations - self.seen @ shared
 
-    def pull_back(self, scores: NDArray, rng: np.random.Generator) -> NDArray:
+    def pull_back(self, scores: NDArray, rng: np.random.Generator) -> None:
         """See `belief.Gain`. Own readings say nothing of the extras."""
-        size, pulled = len(self.factor), scores.copy()
+        size = len(self.factor)
         flat, (count, rank) = _by_device(scores[:size]), self.seen.shape
         white = rng.standard_normal((count + rank, flat.shape[1]))
         innovations = white[:count] + self.seen @ white[count:]
         innovations[:, 0] = self.innovation
         innovations -= self.cross @ flat + self.seen @ (self.factor.T @ flat)
-        pulled[:size] += _by_part(self.jacobian.T @ self.weighted(innovations))
-        return pulled
+        scores[:size] += _by_part(self.jacobian.T @ self.weighted(innovations))
 
 
 class StructuredBelief(Belief):

@@ -1,11 +1,14 @@
 """The source and the settings: random walks whose rates are learned, and the feeder they make."""
 
+from math import exp
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.gaussian import regression
+from dsse_lib.estimators.tracker.algebra import regression
 from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch
 from dsse_lib.estimators.tracker.belief import Posterior
+from dsse_lib.estimators.tracker.compiled import Indices, Stack, Vector, kernel
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import Jacobian, Point
@@ -18,7 +21,7 @@ from dsse_lib.readings.sensors import Sensors
 COMMON, PHASE, ANGLE, TAP, SWITCH = range(5)
 _FIRST_VARIANCE = np.array([0.03, 0.005, 2.0, 0.015, 0.5]) ** 2
 _FIRST_RATE = np.array([5e-7, 2e-8, 1e-7, 6e-7, 1e-5])  # variance per minute
-_RATE_RANGE = np.array([1e-5, 1e3])[:, None]  # times the first
+_RATE_RANGE = 1e-5, 1e3  # times the first
 _FADING, _LARGEST_RATIO = 0.8, 12.0
 _PACE = (0.2, 0.04, 100.0)  # of the rates' logarithms: at first, at last, and steps to halve it
 
@@ -49,7 +52,8 @@ class Supply:
         self.regimes = self.regimes.reported(reported)
         self.reset = [self._layout.settings.start + k for k in reported]
         extras = point.extras.copy()
-        extras[self.reset] = 0
+        for k in self.reset:
+            extras[k] = 0
         if self._options.screening:
             minutes, feeder = batch.taken_ns / MINUTE_NS, self.settings.reported
             self.outages.note(point.sensors, feeder, *batch[:3], minutes)
@@ -67,10 +71,12 @@ class Supply:
         """Return the variances to add for so many minutes, before these sensors' readings."""
         first, self._minutes, self._before = _FIRST_VARIANCE[self.kind], minutes, self.regimes
         self._noise = np.minimum(self._rate * minutes, first) * self.is_open
-        has_angle, has_voltage = sensors.is_angle[rows].any(), sensors.is_voltage[rows].any()
-        is_seen = np.where(self.kind == ANGLE, has_angle, has_voltage)
-        self.is_unseen = self.is_unseen and not (sensors.at_source & sensors.is_voltage)[rows].any()
-        opens = is_seen & self._is_free & ~self.is_open
+        if self.is_unseen:
+            self.is_unseen = not np.count_nonzero((sensors.at_source & sensors.is_voltage)[rows])
+        is_seen = np.count_nonzero(sensors.is_voltage[rows]) > 0
+        opens = self._is_free & ~self.is_open
+        opens[self._layout.source.stop - 1] &= np.count_nonzero(sensors.is_angle[rows]) > 0
+        opens &= (self.kind == ANGLE) | is_seen
         self.is_open = self.is_open | opens
         return self._noise + opens * first
 
@@ -81,15 +87,15 @@ class Supply:
         x, supply, steps = prior + posterior.change, jacobian.supply, self.settings.steps
         cross, self._posterior = posterior.cross, posterior
         is_open = self.is_open[self._layout.settings]
-        if self.is_open.any():
+        if np.count_nonzero(self.is_open):
             means = np.array([prior[supply], prior[supply] + posterior.kept_change])
-            law = self.settings.law(jacobian, near, x) if is_open.any() else None
+            law = self.settings.law(jacobian, near, x) if np.count_nonzero(is_open) else None
             self.regimes = self._before.updated(
                 means, posterior.kept, self._minutes, steps, law, odds
             )
         self.decision = self.regimes.decision(steps.size * is_open)
         mean, self.covariance = self.decision.applied(x[supply], cross[supply])
-        x[: supply.start] += cross[: supply.start] @ regression(mean - x[supply], cross[supply])
+        x[: supply.start] += cross[: supply.start].dot(regression(mean - x[supply], cross[supply]))
         x[supply] = mean
         return x
 
@@ -105,17 +111,36 @@ class Supply:
         With the right rate the moves are white, with the variance that the update explained, so
         their fading sum is as large as expected. Too low a rate leaves moves that pull one way.
         """
-        if not (self._options.learning and self._noise.any()):
-            return
-        moved, (before, after) = self._posterior.kept_change, self._posterior.kept
-        explained = (before - after).diagonal()
-        weight = np.clip(explained / (self._noise + 1e-300), 0, 1) * (self._noise > 0)
-        keep = _FADING**weight
-        self._moved = keep * self._moved + moved * (weight > 0)
-        self._expected = keep**2 * self._expected + explained * (weight > 0)
-        ratio = np.minimum(self._moved**2 / (self._expected + 1e-300), _LARGEST_RATIO)
-        self._steps += weight
-        pace = np.maximum(_PACE[0] / (1 + self._steps / _PACE[2]), _PACE[1])
-        change = pace * weight * (ratio - 1)
-        change[self.kind == PHASE] = change[self.kind == PHASE].mean()
-        self._rate = np.clip(self._rate * np.exp(change), *_RATE_RANGE * _FIRST_RATE[self.kind])
+        if self._options.learning and np.count_nonzero(self._noise):
+            sums, posterior = (self._moved, self._expected, self._steps), self._posterior
+            _learn(self._rate, *sums, self.kind, self._noise, posterior.kept_change, posterior.kept)
+
+
+@kernel
+def _learn(
+    rates: Vector,
+    moved: Vector,
+    expected: Vector,
+    steps: Vector,
+    kinds: Indices,
+    noise: Vector,
+    change: Vector,
+    kept: Stack,
+) -> None:
+    """See `Supply.learn`. The first four are changed in place."""
+    growth, of_phases, n_phases = np.zeros(len(rates)), 0.0, 0
+    for k in range(len(rates)):
+        explained = kept[0, k, k] - kept[1, k, k]
+        if noise[k] > 0 and explained > 0:
+            weight = min(explained / noise[k], 1.0)
+            moved[k] = _FADING**weight * moved[k] + change[k]
+            expected[k] = _FADING ** (2 * weight) * expected[k] + explained
+            steps[k] += weight
+            pace = max(_PACE[0] / (1 + steps[k] / _PACE[2]), _PACE[1])
+            growth[k] = pace * weight * (min(moved[k] ** 2 / expected[k], _LARGEST_RATIO) - 1)
+        if kinds[k] == PHASE:
+            of_phases, n_phases = of_phases + growth[k], n_phases + 1
+    for k in range(len(rates)):
+        rate = rates[k] * exp(of_phases / n_phases if kinds[k] == PHASE else growth[k])
+        first = _FIRST_RATE[kinds[k]]
+        rates[k] = min(max(rate, _RATE_RANGE[0] * first), _RATE_RANGE[1] * first)

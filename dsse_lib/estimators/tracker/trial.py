@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.gaussian import whitener
+from dsse_lib.estimators.tracker.algebra import whitener
 from dsse_lib.estimators.tracker.batch import Batch, Windows
 from dsse_lib.estimators.tracker.belief import Belief
 from dsse_lib.estimators.tracker.learning import Model
@@ -32,7 +32,7 @@ class Trial:
         self.is_network = ~meters.sensors.is_direct[batch.rows]
         self.used = np.ones(len(batch.rows), bool)
         self.jumped = np.zeros(belief.layout.n_powers)  # how far, by their own readings
-        powers = model.baseline.at(minute) + belief.parts.sum(axis=0)
+        powers = model.baseline.at(minute) + np.add.reduce(belief.parts)
         self.x = self.prior = np.concatenate([powers, belief.extras])
         self._seen = self.prior[None]  # the prior over each window
         if windows is not None:
@@ -50,9 +50,9 @@ class Trial:
 
     def innovation_at(self, point: Point) -> NDArray:
         """Return the readings less the prior's, by the power flow at a point and the Jacobian."""
-        rows = self.batch.rows
+        rows, windows = self.batch.rows, self._windows
         moved = self.jacobian.readings(rows, point.toward(self._seen).T)
-        moved = moved[np.arange(len(rows)), 0 if self._windows is None else self._windows.of]
+        moved = moved[np.arange(len(rows)), windows.of] if windows else moved[:, 0]
         return point.sensors.residual(rows, self.batch.values, point.values[rows] + moved)
 
     def turn(self, which: NDArray) -> None:
@@ -69,7 +69,7 @@ class Trial:
         """Return the readings less the estimate's, and zero for those of the past."""
         rows, point, windows = self.batch.rows, self.point, self._windows
         offsets = point.toward(self.x)[self.jacobian.supply.stop :]
-        fitted = point.values[rows] + (self.jacobian.by_offset @ offsets)[rows]
+        fitted = point.values[rows] + self.jacobian.offsets(rows, offsets)
         is_now = windows is None or windows.middle_min[windows.of] == 0
         return point.sensors.residual(rows, self.batch.values, fitted) * is_now
 

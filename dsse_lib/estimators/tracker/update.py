@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker import screening
+from dsse_lib.estimators.tracker.algebra import median
 from dsse_lib.estimators.tracker.batch import Batch
 from dsse_lib.estimators.tracker.belief import Belief, Gain
 from dsse_lib.estimators.tracker.causes import Causes, Found
@@ -14,6 +15,7 @@ from dsse_lib.estimators.tracker.learning import Model
 from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.offsets import Offsets
 from dsse_lib.estimators.tracker.options import Options
+from dsse_lib.estimators.tracker.physics import Point
 from dsse_lib.estimators.tracker.sensor_noise import SensorNoise
 from dsse_lib.estimators.tracker.supply import Supply
 from dsse_lib.estimators.tracker.trial import Trial
@@ -69,7 +71,8 @@ class Updater:
         verdict, is_news = np.zeros(len(rows), int), np.ones(len(rows), bool)
         if self._screen:
             verdict, turned = self._screen.judge(batch, expected, np.sqrt(variance), trial.witness)
-            trial.turn(turned)
+            if np.count_nonzero(turned):
+                trial.turn(turned)
             # A meter that reports only on a change says ever less by repeating itself.
             run = self._screen.repeats.past["run"][rows] * sensors.is_voltage[rows]
             trial.used, is_news = (verdict == screening.TRUSTED) | turned, run == 0
@@ -82,10 +85,9 @@ class Updater:
         gain = trial.update.commit()
         self._causes.note(rows[network], found)
         fresh = (trial.used & is_news & (variance > 0))[network]
-        parts = trial.noise[network], skew, found.scores, found.information
-        self.noise.learn(rows[network][fresh], *(each[fresh] for each in parts))
-        moved_pu = np.abs(trial.point.voltage_pu) - np.abs(start.voltage_pu)
-        self._check_fit(trial, found, skew, verdict, moved_pu, belief.independence)
+        parts = rows[network], trial.noise[network], skew, found.scores, found.information
+        self.noise.learn(*[each[fresh] for each in parts])
+        self._check_fit(trial, found, skew, verdict, start, belief.independence)
         powers = self._model.without_exports(trial.point.powers, belief.with_powers)
         if powers is not trial.point.powers and trial.point.feasible:
             trial.point = self._supply.solve(np.append(powers, trial.point.extras), trial.point)
@@ -97,11 +99,10 @@ class Updater:
         """Move `trial.point` to the estimate; return the causes and the noise from skew."""
         network, supply = trial.is_network, self._supply
         rows, used = trial.batch.rows[network], trial.used[network]
-        least = (
-            self._meters.sensors.is_flow[rows] * _JACOBIAN_ERROR**2 * trial.update.variance[network]
-        )
+        is_flow = self._meters.sensors.is_flow[rows]
         # An ammeter beside a power meter also counts harmonics and flicker, which that leaves out.
-        beside = self._meters.sensors.is_flow[rows] & self._offsets.is_open(rows)
+        beside = is_flow & self._offsets.is_open(rows)
+        least = is_flow * _JACOBIAN_ERROR**2 * trial.update.variance[network]
         least += beside * (_CURRENT_ERROR * trial.batch.values[network]) ** 2
         noise = np.maximum(trial.noise[network], least)
         earlier = None
@@ -125,7 +126,7 @@ class Updater:
                 trial.prior, posterior, trial.jacobian, trial.point, self._causes.source_odds(found)
             )
             point = supply.solve(self._offsets.followed(trial.x), trial.point)
-            if not used.any() or iteration == _ITERATIONS:
+            if not np.count_nonzero(used) or iteration == _ITERATIONS:
                 break
             if not point.feasible:
                 noise = 10 * noise + left**2
@@ -151,28 +152,32 @@ class Updater:
         found: Found,
         skew: NDArray,
         verdict: NDArray,
-        moved_pu: NDArray,
+        start: Point,
         independence: float,
     ) -> None:
         """Mark the outliers and the readings that the estimate does not fit; set `added_pu2`."""
         rows, network, feasible = trial.batch.rows, trial.is_network, trial.point.feasible
         sensors = self._meters.sensors
         squares, wrong = trial.residuals() ** 2, np.zeros(len(rows), bool)
-        wrong[network], squares_pu = found.wrong, squares / sensors.size[rows] ** 2
+        wrong[network], size = found.wrong, sensors.size[rows]
         volts = trial.used & sensors.is_voltage[rows]
-        verdict[wrong & ~(volts & (squares_pu < _LISTED_PU**2))] = screening.OUTLIER
+        if np.count_nonzero(wrong):
+            verdict[wrong & ~(volts & (squares / size**2 < _LISTED_PU**2))] = screening.OUTLIER
         # On a large feeder the network's readings are fitted only in what they share.
-        allowed = trial.noise + feasible * trial.update.variance * (1.02 - independence)
+        allowed = trial.noise + feasible * (1.02 - independence) * trial.update.variance
         allowed[network] += skew + found.noise * ~found.wrong
         unfit = trial.used & (squares > _MISFIT_SIGMAS**2 * allowed)
         if np.count_nonzero(unfit & volts) < max(np.count_nonzero(volts) / 2, 3):
             unfit &= ~wrong  # but most voltmeters cannot be wrong at once
-        verdict[unfit] = screening.MISFIT if feasible else screening.BEYOND
         if np.count_nonzero(unfit):
-            missed_pu2 = squares_pu[unfit & volts].max(initial=0)
+            verdict[unfit] = screening.MISFIT if feasible else screening.BEYOND
+            moved_pu = np.abs(trial.point.voltage_pu) - np.abs(start.voltage_pu)
+            missed_pu2 = (squares / size**2)[unfit & volts].max(initial=0)
             self._misfit_pu2 = max(self._misfit_pu2, np.mean(moved_pu**2), missed_pu2)
-        elif trial.used.any():
+        elif np.count_nonzero(trial.used):
             self._misfit_pu2 /= 4
-        # If the samples are of different moments, the voltmeters' may be the present one.
-        of_skew = (found.noise / sensors.size[rows[network]] ** 2)[(volts & ~wrong)[network]]
-        self.added_pu2 = self._misfit_pu2 + (np.median(of_skew) if len(of_skew) else 0)
+        self.added_pu2 = self._misfit_pu2
+        if np.count_nonzero(found.noise):
+            # If the samples are of different moments, the voltmeters' may be the present one.
+            of_skew = (found.noise / size[network] ** 2)[(volts & ~wrong)[network]]
+            self.added_pu2 += median(of_skew) if len(of_skew) else 0

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.result import UNFIT
 from dsse_lib.estimators.tracker.batch import Batch
+from dsse_lib.estimators.tracker.compiled import Indices, Matrix, kernel
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.screening import slips
-from dsse_lib.estimators.tracker.screening.kinds import Kinds
+from dsse_lib.estimators.tracker.screening.kinds import KindRecords, Kinds
 from dsse_lib.estimators.tracker.screening.repeats import Repeats
 from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 from dsse_lib.readings.sensors import Sensors
@@ -59,41 +60,46 @@ class Screen:
         self, batch: Batch, expected: NDArray, std: NDArray, witness: Witness
     ) -> tuple[NDArray, NDArray]:
         """Return each reading's index in REASONS, and which reversed ones to use turned round."""
-        kinds, rows, values = self._kinds, batch.rows, batch.values
-        miss, size = np.abs(values - expected), kinds.sensors.size[rows]
+        sensors, rows, values = self._kinds.sensors, batch.rows, batch.values
+        miss, size = np.abs(values - expected), sensors.size[rows]
         verdict = STUCK * self.repeats.judge(rows, values, miss < 0.1 * batch.sigmas)
-        impossible = np.abs(values / size - 1) > LIMITS.possible_pu
-        impossible &= kinds.sensors.is_voltage[rows] & (miss > LIMITS.impossible_miss_pu * size)
-        verdict[impossible], voltage_slip = VOLTAGE, np.zeros(len(rows), int)
-        for k in np.flatnonzero(impossible):
-            ratios = values[k] / size[k] / slips.FACTORS
-            state = np.abs(ratios - 1).argmin() if abs(ratios[0]) > 1e-4 else slips.ZERO
-            beside = kinds.sensors.bus[rows] == kinds.sensors.bus[rows[k]]
-            if self._was_impossible[rows[k]]:  # a voltmeter may be wrong for good by itself
-                beside &= self._slips.past["state"][rows] == state
-            voltage_slip[beside] = state
+        impossible = sensors.is_voltage[rows] & (miss > LIMITS.impossible_miss_pu * size)
+        voltage_slip = np.zeros(len(rows), int)
+        if np.count_nonzero(impossible):
+            impossible &= np.abs(values / size - 1) > LIMITS.possible_pu
+            verdict[impossible] = VOLTAGE
+            voltage_slip = self._voltage_slips(rows, values / size, impossible)
         self._was_impossible[rows] = impossible
         # A load may really be constant, if the network shows it there and not at its forecast.
-        asked = np.flatnonzero((verdict == STUCK) & kinds.sensors.is_direct[rows])
+        asked = ((verdict == STUCK) & sensors.is_direct[rows]).nonzero()[0]
         if len(asked := asked[: LIMITS.most_doubtful]):
             both = np.column_stack([values, expected])[asked]
             evidence = _evidence(both, *witness(verdict == TRUSTED, asked)) @ [1, -1]
             verdict[asked[self.repeats.is_borne_out(rows[asked], evidence)]] = TRUSTED
-        turned, flows = (
-            np.zeros(len(rows), bool),
-            kinds.sensors.is_flow[rows] & (verdict == TRUSTED),
-        )
-        if flows.any():
+        turned = np.zeros(len(rows), bool)
+        if len(flows := (sensors.is_flow[rows] & (verdict == TRUSTED)).nonzero()[0]):
             batch, expected = batch.take(flows), expected[flows]
             before = self._slips.past["last"][batch.rows]
             rounds = self.repeats.may_round_to_zero(batch.rows, batch.values, before)
-            odds = self._slips.odds(batch, expected, std[flows], voltage_slip[flows], rounds)
-            self._hear(witness, batch, expected, odds, verdict, np.flatnonzero(flows))
-            meter = kinds.meter[batch.rows]
-            lasting = (verdict[flows] == slips.REVERSED) & self._slips.is_lasting(batch)
-            turned[flows] = lasting.any() and np.isin(meter, meter[lasting])
-            self._slips.note(batch, expected, verdict[flows], odds.max(axis=1) - odds[:, 0])
+            odds, lasts = self._slips.odds(batch, expected, std[flows], voltage_slip[flows], rounds)
+            against = self._hear(witness, batch, expected, odds, lasts, verdict, flows)
+            if np.count_nonzero(lasts):
+                meter = self._kinds.meter[batch.rows]
+                turned[flows] = np.isin(meter, meter[lasts & (verdict[flows] == slips.REVERSED)])
+            self._slips.note(batch, expected, verdict[flows], np.maximum(against, 0))
         return verdict, turned
+
+    def _voltage_slips(self, rows: NDArray, values_pu: NDArray, impossible: NDArray) -> NDArray:
+        """Return for each reading the slip that an impossible voltage at its bus has."""
+        bus, states = self._kinds.sensors.bus[rows], np.zeros(len(rows), int)
+        for k in np.flatnonzero(impossible):
+            ratios = values_pu[k] / slips.FACTORS
+            state = np.abs(ratios - 1).argmin() if abs(ratios[0]) > 1e-4 else slips.ZERO
+            beside = bus == bus[k]
+            if self._was_impossible[rows[k]]:  # a voltmeter may be wrong for good by itself
+                beside &= self._slips.past["state"][rows] == state
+            states[beside] = state
+        return states
 
     def _hear(
         self,
@@ -101,37 +107,54 @@ class Screen:
         batch: Batch,
         expected: NDArray,
         odds: NDArray,
+        has_lasted: NDArray,
         verdict: NDArray,
         flows: NDArray,
-    ) -> None:
-        """Add the witnesses' evidence to the `odds` of doubtful flows, and give their `verdict`."""
-        is_own = self._kinds.sensors.is_direct[batch.rows]
-        verdict[flows] = self._states(batch.rows, odds)
-        is_settled = self._slips.is_lasting(batch)
-        is_settled &= self._slips.past["state"][batch.rows] == slips.REVERSED
-        doubt = odds[:, 1:].max(axis=1) - odds[:, 0]
-        is_doubtful = (doubt > -LIMITS.doubtful_odds) & ~self._kinds.is_q[batch.rows]
+    ) -> NDArray:
+        """Add the witnesses' evidence to the `odds` of doubtful flows, and give their `verdict`.
+
+        Returns the odds of each one's likeliest slip against its being sound.
+        """
+        kinds, past = self._kinds, self._slips.past
+        verdict[flows], doubt = _likeliest(kinds.records, batch.rows, odds)
+        is_doubtful = (doubt > -LIMITS.doubtful_odds) & ~kinds.is_q[batch.rows]
+        if not np.count_nonzero(is_doubtful):
+            return doubt
+        is_own = kinds.sensors.is_direct[batch.rows]
+        is_settled = has_lasted & (past["state"][batch.rows] == slips.REVERSED)
         for group in (~is_own, is_own):  # customers speak of the lines, then the lines of them
             if len(asked := np.flatnonzero(group & is_doubtful)):
                 asked = asked[np.argsort(-doubt[asked], kind="stable")[: LIMITS.most_doubtful]]
                 true = self._slips.true_values(batch.take(asked), expected[asked])
                 implied, variance = witness(verdict == TRUSTED, flows[asked])
-                is_first = ~self._slips.past["seen"][batch.rows[asked]]
+                is_first = ~past["seen"][batch.rows[asked]]
                 true[is_first, slips.ZERO] = implied[is_first]  # a first zero may hide any value
                 evidence = _evidence(true, implied, variance)
                 evidence[is_settled[asked]] *= LIMITS.settled_weight
                 odds[asked] += evidence
-                verdict[flows] = self._states(batch.rows, odds)
+                verdict[flows], doubt = _likeliest(kinds.records, batch.rows, odds)
+        return doubt
 
-    def _states(self, rows: NDArray, odds: NDArray) -> NDArray:
-        """Return the likeliest states. A meter's reactive power shares its active power's fault."""
-        kinds, state = self._kinds, odds.argmax(axis=1)
-        if np.count_nonzero(state):
-            of_meter = np.zeros(len(kinds.meter), int)
-            of_meter[kinds.meter[rows[kinds.is_p[rows]]]] = state[kinds.is_p[rows]]
-            follows = kinds.is_q[rows] & (state == TRUSTED)
-            state[follows] = of_meter[kinds.meter[rows[follows]]]
-        return state
+
+@kernel
+def _likeliest(kinds: KindRecords, rows: Indices, odds: Matrix) -> tuple[NDArray, NDArray]:
+    """Return the likeliest states, and the odds of the likeliest slip against none.
+
+    A meter's reactive power shares its active power's fault.
+    """
+    states, doubt = np.zeros(len(rows), np.int64), np.full(len(rows), -np.inf)
+    of_meter = np.zeros(len(kinds), np.int64)
+    for k in range(len(rows)):
+        for slip in range(1, odds.shape[1]):
+            if odds[k, slip] - odds[k, TRUSTED] > doubt[k]:
+                doubt[k] = odds[k, slip] - odds[k, TRUSTED]
+                states[k] = slip if doubt[k] > 0 else TRUSTED
+        if kinds[rows[k]]["is_p"]:
+            of_meter[kinds[rows[k]]["meter"]] = states[k]
+    for k in range(len(rows)):
+        if kinds[rows[k]]["is_q"] and states[k] == TRUSTED:
+            states[k] = of_meter[kinds[rows[k]]["meter"]]
+    return states, doubt
 
 
 def _evidence(true: NDArray, implied: NDArray, variance: NDArray) -> NDArray:
@@ -147,7 +170,7 @@ def _evidence(true: NDArray, implied: NDArray, variance: NDArray) -> NDArray:
 
 def deviation_if_sound(sensors: Sensors, batch: Batch, expected: NDArray, used: NDArray) -> NDArray:
     """Return the (m,) sigmas, but for unused readings those that go with their expected values."""
-    if used.all():
+    if np.count_nonzero(used) == len(used):
         return batch.sigmas
     of_value, of_expected = (sensors.class_1_sigma(batch.rows, x) for x in (batch.values, expected))
     # A sigma of about a class 1 meter's at this value was worked out from the value.

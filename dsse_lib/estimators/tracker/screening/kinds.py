@@ -1,10 +1,21 @@
 """What the screen knows of each sensor from the feeder file."""
 
+from functools import cached_property
+from typing import Annotated
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.layout import Layout, Shared
 from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 from dsse_lib.readings.sensors import Sensors
+
+_FLAGS = ("is_p", "is_q", "is_generator", "may_idle", "is_customer", "is_direct")
+_NUMBERS = ("appliance", "rating", "filed_size", "usual_sign")
+_KIND = np.dtype(
+    [*((n, float) for n in _NUMBERS), ("meter", int), *((n, bool) for n in _FLAGS)], align=True
+)
+KindRecords = Annotated[NDArray, _KIND, 1, "C"]
 
 
 class Kinds(Shared):
@@ -30,3 +41,11 @@ class Kinds(Shared):
         self.usual_sign = np.where(filed < -1e-3 * self.rating, -1, 1) * has_sign
         meters = ["|".join(key[:2] + key[3:]) for key in sensors.keys]
         self.meter = np.unique(meters, return_inverse=True)[1]
+
+    @cached_property
+    def records(self) -> KindRecords:
+        """The same as one record for each sensor, for the kernels."""
+        fields = vars(self.sensors) | vars(self)
+        return np.rec.fromarrays([fields[name] for name in _KIND.names or ()], _KIND).view(
+            _KIND, np.ndarray
+        )

@@ -1,8 +1,11 @@
 """Repeated values: a meter that rounds, one that reports only on a change, or one that is stuck."""
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.estimators.tracker.compiled import Indices, Vector, kernel
 from dsse_lib.estimators.tracker.screening.kinds import Kinds
 from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 
@@ -11,6 +14,7 @@ from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 # `support` is the evidence so far that the present run is real.
 _FIELDS = ("last", "count", "run", "repeats", "longest", "runs", "peak", "stuck", "support")
 _PAST = np.dtype([(name, float) for name in _FIELDS])
+_Pasts = Annotated[NDArray, _PAST, 1, "C"]
 
 
 class Repeats:
@@ -26,19 +30,10 @@ class Repeats:
 
     def judge(self, rows: NDArray, values: NDArray, is_expected: NDArray) -> NDArray:
         """Take in m readings, and return which end a run too long to be chance."""
-        past, kinds = self.past[rows], self._kinds
-        repeated = (values == past["last"]) & (values != 0)
-        ended = past["run"] * (~repeated & (past["stuck"] == 0))
-        past["repeats"] += ended
-        past["runs"] += ~repeated & (past["run"] > 0)
-        past["longest"] = np.maximum(past["longest"], ended)
-        past["peak"] = np.maximum(past["peak"], np.abs(values))
-        past["run"], past["last"], past["stuck"] = (past["run"] + 1) * repeated, values, 0
-        past["support"] *= LIMITS.run_fading * repeated
-        past["count"] += 1
-        self.past[rows] = past
+        repeated = _note_runs(self.past, rows, values)
         if not np.count_nonzero(repeated):
             return repeated
+        past, kinds = self.past[rows], self._kinds
         of_peers, longest = self._of_peers(rows, repeated)
         has_dead_band = past["runs"] >= LIMITS.dead_band_runs
         has_dead_band |= of_peers > LIMITS.dead_band_share
@@ -64,7 +59,9 @@ class Repeats:
 
     def may_round_to_zero(self, rows: NDArray, values: NDArray, before: NDArray) -> NDArray:
         """Return which readings are zeros of meters that count a small load in coarse steps."""
-        is_small = (values == 0) & (np.abs(before) <= self._kinds.appliance[rows])
+        if not np.count_nonzero(is_zero := values == 0):
+            return is_zero
+        is_small = is_zero & (np.abs(before) <= self._kinds.appliance[rows])
         if not (asked := is_small & (before != 0) & _fits(before, 2)).any():
             return asked
         of_own = self.past["repeats"][rows] / self.past["count"][rows]
@@ -83,6 +80,27 @@ class Repeats:
             both = np.sort([shares, np.maximum(peers["longest"], peers["run"])])
             found[:, quantity[rows] == name] = both[:, (len(peers) - 1) // 2, None]
         return found
+
+
+@kernel
+def _note_runs(pasts: _Pasts, rows: Indices, values: Vector) -> NDArray:
+    """Take in m readings, and return which repeat their sensor's last."""
+    repeated = np.empty(len(rows), np.bool_)
+    copies = pasts[rows]  # two voltmeters on one bus do not repeat each other
+    for k in range(len(rows)):
+        past, value = copies[k], values[k]
+        repeated[k] = value == past["last"] and value != 0
+        if not repeated[k] and past["run"]:
+            past["runs"] += 1
+            if not past["stuck"]:
+                past["repeats"] += past["run"]
+                past["longest"] = max(past["longest"], past["run"])
+        past["run"], past["last"], past["stuck"] = (past["run"] + 1) * repeated[k], value, 0
+        past["peak"] = max(past["peak"], abs(value))
+        past["support"] *= LIMITS.run_fading * repeated[k]
+        past["count"] += 1
+        pasts[rows[k]] = past
+    return repeated
 
 
 def _fits(values: NDArray, digits: int) -> NDArray:

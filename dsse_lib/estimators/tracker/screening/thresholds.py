@@ -1,10 +1,9 @@
 """The screen's thresholds, in one record. Odds and evidence are natural logarithms."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Thresholds:
+class Thresholds(NamedTuple):
     """The same for every feeder; `docs/bad-data.md` says how each is used."""
 
     possible_pu: float = 0.5  # a voltage further from nominal is impossible...

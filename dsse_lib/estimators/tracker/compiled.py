@@ -1,0 +1,89 @@
+"""The tracker's inner loops, which numba compiles at their first use and keeps on disk.
+
+A kernel is plain Python, and so is every function that it calls. To step through one in a debugger,
+set NUMBA_DISABLE_JIT=1.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator
+from dis import get_instructions
+from functools import cache, wraps
+from hashlib import sha256
+from inspect import isfunction, ismodule, signature
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The types of a kernel's arguments, besides float, int and bool: element, dimensions and layout.
+Vector = Annotated[NDArray, np.dtype(float), 1, "A"]
+Indices = Annotated[NDArray, np.dtype(int), 1, "A"]
+Mask = Annotated[NDArray, np.dtype(bool), 1, "A"]
+Matrix = Annotated[NDArray, np.dtype(float), 2, "A"]
+Stack = Annotated[NDArray, np.dtype(float), 3, "A"]
+# Loops along contiguous rows use the processor's vector instructions.
+Row = Annotated[NDArray, np.dtype(float), 1, "C"]
+Rows = Annotated[NDArray, np.dtype(float), 2, "C"]
+Blocks = Annotated[NDArray, np.dtype(float), 3, "C"]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_KERNELS: list[Callable[..., Any]] = []
+# Sums may be reordered, but infinities and NaN keep their meaning, and division by zero is NumPy's.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function for the types of its annotations. Call it with positional arguments."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _compiled(function)(*arguments)
+
+    _KERNELS.append(function)
+    return cast(_Function, call)
+
+
+def compile_all() -> None:
+    """Make every kernel ready, so that a timed run does not pay for that."""
+    for function in _KERNELS:
+        _compiled(function)
+
+
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    import numba
+
+    def as_type(annotation: Any) -> Any:
+        if annotation in (float, int, bool):
+            return numba.from_dtype(np.dtype(annotation))
+        element, dimensions, layout = annotation.__metadata__
+        return numba.types.Array(numba.from_dtype(element), dimensions, layout)
+
+    # numba would notice a change to the kernel's own file only, and run stale code after any other.
+    digest = sha256(b"".join(_ingredients(function))).hexdigest()[:12]
+    function.__qualname__ = f"{function.__name__}_{digest}"  # which names the cache's files
+    types = tuple(as_type(each.annotation) for each in signature(function).parameters.values())
+    try:
+        return numba.njit([types], cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # there is no folder to keep it in, or the disk is full
+        return numba.njit([types], **_OPTIONS)(function)
+
+
+def _ingredients(function: Callable[..., Any]) -> Iterator[bytes]:
+    """Yield the sources and constants that a function is made of, and let kernels call them."""
+    yield Path(function.__code__.co_filename).read_bytes()
+    loads = (each for each in get_instructions(function) if each.opname == "LOAD_GLOBAL")
+    for value in map(function.__globals__.get, dict.fromkeys(each.argval for each in loads)):
+        if isfunction(value):
+            _make_callable(value)
+            yield from _ingredients(value)
+        elif not ismodule(value):
+            yield pickle.dumps(value)
+
+
+@cache
+def _make_callable(function: Callable[..., Any]) -> None:
+    from numba.extending import register_jitable
+
+    register_jitable(**_OPTIONS)(function)
