@@ -156,7 +156,9 @@ def pandapower_estimates(feeder: Feeder, held: Held, tolerance_pu: float = 1e-6)
             std_dev=[*(sigma * unit), _SOURCE_SIGMA_PU],
         ).dropna(subset="value")
         with warnings.catch_warnings(action="ignore"):
-            seconds.append(timed(estimate, net, init="results" if vm_pu else "flat", tolerance=tolerance_pu)[1])
+            seconds.append(
+                timed(estimate, net, init="results" if vm_pu else "flat", tolerance=tolerance_pu)[1]
+            )
         net.res_bus = net.res_bus_est  # where it looks for its start
         vm_pu.append(net.res_bus_est["vm_pu"].to_numpy(copy=True))
     return Timed(np.array(vm_pu), float(np.median(seconds)))
@@ -202,7 +204,9 @@ def _grid_model(net: Any) -> dict[str, NDArray]:
     }
 
 
-def power_grid_model_estimates(feeder: Feeder, held: Held, method: str, tolerance_pu: float = 1e-7) -> Timed:
+def power_grid_model_estimates(
+    feeder: Feeder, held: Held, method: str, tolerance_pu: float = 1e-7
+) -> Timed:
     """Run power-grid-model's asymmetric estimation on European LV, all steps in one batch.
 
     `method` is "iterative_linear", its default, or "newton_raphson".

@@ -22,7 +22,7 @@ FRONTS = sorted(
 )
 BASE_MODULES = {f"dsse_lib.{name}" for name in ("errors", "metrics", "parallel", "resources")}
 
-_BASE = {"errors", "decoding", "metrics", "resources", "writing"}
+_BASE = {"compiled", "errors", "decoding", "metrics", "resources", "writing"}
 _MATHEMATICS = _BASE | {"network", "readings", "forecasting", "calibration", "estimators"}
 MAY_IMPORT = {
     "writing": {"errors"},

@@ -5,17 +5,11 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import Matrix, add, kernel
 from dsse_lib.estimators import gaussian
-from dsse_lib.estimators.tracker.compiled import Matrix, kernel
 
 _MOST_ROWS = 32  # beyond this LAPACK is faster
 _LEAST_PIVOT = 1e-12  # of a variance; with less left, the rows before determine it
-
-
-def add(into: NDArray, weight: float, row: NDArray) -> None:
-    """Within a kernel, add a multiple of a row to the start of another."""
-    for j in range(len(row)):
-        into[j] += weight * row[j]
 
 
 def inverse_cholesky(covariance: Matrix) -> tuple[NDArray, float, int]:

@@ -243,12 +243,18 @@ def _explain(
     """
     odds, sizes, least, lowest, highest = table
 
+    # Most causes move one reading only, and then need no product with the whitener.
+    is_wide = np.count_nonzero(columns, axis=0) > 1
+    wide, squares = columns[:, is_wide], np.square(columns)
+
     def likeliest(others: NDArray) -> tuple[NDArray | None, NDArray]:
-        widened = covariance + (columns * others[0]) @ columns.T if others.any() else covariance
+        some = columns[:, others[0].nonzero()[0]]
+        widened = covariance + (some * others[0][others[0] != 0]) @ some.T
         whiten = whitener(widened)
-        seen = whiten @ columns
-        precision = (seen**2).sum(axis=0) + 1e-100
-        size = (whiten @ innovation) @ seen / precision
+        precision, seen = np.vecdot(whiten.T, whiten.T) @ squares, whiten @ wide
+        precision[is_wide] = np.einsum("mc,mc->c", seen, seen)
+        precision += 1e-100
+        size = (whiten @ innovation) @ whiten @ columns / precision
         density = student(np.sqrt(size**2 + 1 / precision), sizes, 3)
         density *= odds * np.sqrt(2 * np.pi / precision)
         density *= (np.abs(size) >= least) & (size > lowest) & (size < highest)

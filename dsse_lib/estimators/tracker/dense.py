@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
+from dsse_lib.compiled import Blocks, Row, Rows, Vector, add, kernel
 from dsse_lib.estimators.gaussian import square_root
-from dsse_lib.estimators.tracker.algebra import add, regression, whitener, with_diagonal
+from dsse_lib.estimators.tracker.algebra import regression, whitener, with_diagonal
 from dsse_lib.estimators.tracker.batch import Windows
 from dsse_lib.estimators.tracker.belief import Belief, Posterior
-from dsse_lib.estimators.tracker.compiled import Blocks, Row, Rows, Vector, kernel
 from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
 from dsse_lib.estimators.tracker.layout import Layout, Shared
 from dsse_lib.estimators.tracker.physics import DenseJacobian, Jacobian

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dsse_lib.estimators.gaussian import regression, square_root, whitener
+from dsse_lib.compiled import Indices, Rows, Stack, Vector, kernel
+from dsse_lib.estimators.gaussian import square_root
+from dsse_lib.estimators.tracker.algebra import regression, whitener
 from dsse_lib.estimators.tracker.layout import Shared
 from dsse_lib.estimators.tracker.physics import Jacobian
 
@@ -27,34 +29,71 @@ class Spread:
     factor: NDArray
     supply: NDArray
 
-    @cached_property
-    def _own(self) -> sparse.bsr_array:
-        devices = np.arange(len(self.blocks) + 1)
-        return sparse.bsr_array((self.blocks, devices[:-1], devices), (len(self.factor),) * 2)
-
     def times(self, columns: NDArray) -> NDArray:
         """Return the covariance times (n, k)."""
-        powers, supply = np.vsplit(columns, [len(self.factor)])
-        of_powers = self._own @ powers + self.factor @ (self.factor.T @ powers)
-        return np.vstack([of_powers, self.supply @ supply])
+        n_powers, columns = len(self.factor), np.ascontiguousarray(columns)
+        product = np.empty(columns.shape)
+        np.matmul(self.factor, self.factor.T @ columns[:n_powers], out=product[:n_powers])
+        _add_blocks_times(product, self.blocks, columns)
+        product[n_powers:] = self.supply @ columns[n_powers:]
+        return product
 
     def variance_of(self, rows: sparse.csr_array) -> NDArray:
         """Return the (m,) variances of sparse combinations (m, C) of the powers."""
-        own = (rows @ self._own).multiply(rows).sum(axis=1)
-        return own + ((rows @ self.factor) ** 2).sum(axis=1)
+        entries = rows.indptr.astype(int), rows.indices.astype(int), rows.data
+        return _variances(*entries, self.blocks, np.ascontiguousarray(self.factor))
 
     def draw(self, count: int, rng: np.random.Generator) -> NDArray:
         """Return (n, count) random vectors with this covariance, made from random signs."""
         n_powers, rank = self.factor.shape
-        signs = 2.0 * rng.integers(2, size=(n_powers + rank, count), dtype=np.int8) - 1
-        first = np.sqrt(np.maximum(self.blocks[:, 0, :1], 1e-300))
-        cross = self.blocks[:, 0, 1:] / first
-        second = np.sqrt(np.maximum(self.blocks[:, 1, 1:] - cross**2, 0))
-        draws = self.factor @ signs[n_powers:]
-        draws[0::2] += first * signs[:n_powers:2]
-        draws[1::2] += cross * signs[:n_powers:2] + second * signs[1:n_powers:2]
-        supply = square_root(self.supply) @ rng.standard_normal((len(self.supply), count))
-        return np.vstack([draws, supply])
+        bits = np.unpackbits(
+            rng.integers(256, size=(n_powers + rank) * count // 8 + 1, dtype=np.uint8)
+        )
+        signs = (
+            (2 * bits.view(np.int8) - 1)[: (n_powers + rank) * count]
+            .reshape(-1, count)
+            .astype(float)
+        )
+        roots = np.zeros_like(self.blocks)
+        first = roots[:, 0, 0] = np.sqrt(np.maximum(self.blocks[:, 0, 0], 1e-300))
+        cross = roots[:, 1, 0] = self.blocks[:, 0, 1] / first
+        roots[:, 1, 1] = np.sqrt(np.maximum(self.blocks[:, 1, 1] - cross**2, 0))
+        draws = np.empty((n_powers + len(self.supply), count))
+        np.matmul(self.factor, signs[n_powers:], out=draws[:n_powers])
+        _add_blocks_times(draws, roots, signs)
+        draws[n_powers:] = square_root(self.supply) @ rng.standard_normal((len(self.supply), count))
+        return draws
+
+
+@kernel
+def _add_blocks_times(into: Rows, blocks: Stack, columns: Rows) -> None:
+    for device in range(len(blocks)):
+        for i in range(2):
+            of_p, of_q, p, row = (
+                blocks[device, i, 0],
+                blocks[device, i, 1],
+                2 * device,
+                2 * device + i,
+            )
+            for k in range(into.shape[1]):
+                into[row, k] += of_p * columns[p, k] + of_q * columns[p + 1, k]
+
+
+@kernel
+def _variances(
+    starts: Indices, places: Indices, weights: Vector, blocks: Stack, factor: Rows
+) -> NDArray:
+    """Return `Spread.variance_of` the rows whose CSR form is the first three arguments."""
+    variances = np.zeros(len(starts) - 1)
+    for row in range(len(variances)):
+        for a in range(starts[row], starts[row + 1]):
+            for b in range(starts[row], starts[row + 1]):
+                i, j = places[a], places[b]
+                covariance = blocks[i // 2, i % 2, j % 2] if i // 2 == j // 2 else 0.0
+                for k in range(factor.shape[1]):
+                    covariance += factor[i, k] * factor[j, k]
+                variances[row] += weights[a] * weights[b] * covariance
+    return variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +130,12 @@ class Correction(Shared):
         """Return `Belief.errors`."""
         n_powers, draws = len(self.spread.factor), self.spread.draw(count, rng)
         seen = self.jacobian @ draws + rng.standard_normal((len(self.jacobian), count))
-        draws -= self.explained @ (self.whiten @ seen)
-        wanted = square_root(supply) @ rng.standard_normal((len(supply), count))
-        followed = self.explained[:n_powers] @ (self._by_supply @ (wanted - draws[n_powers:]))
-        return np.vstack([draws[:n_powers] + followed, wanted])
+        white, wanted = self.whiten @ seen, rng.standard_normal((len(supply), count))
+        wanted = square_root(supply) @ wanted
+        missing = wanted - draws[n_powers:] + self.explained[n_powers:] @ white
+        draws += self.explained @ (self._by_supply @ missing - white)
+        draws[n_powers:] = wanted
+        return draws
 
     def variances(
         self, jacobian: Jacobian, supply: NDArray, rng: np.random.Generator

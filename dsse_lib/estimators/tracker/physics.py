@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -165,7 +166,14 @@ class Jacobian(Shared):
 
     def magnitudes(self, changes: NDArray) -> NDArray:
         """Return how changes of x move |v| to ground and then to neutral, (N + K, k)."""
-        return self._toward @ self.voltages(changes)
+        legs = self.point.layout.to_legs @ changes[: self.supply.start]
+        moved = self._sensitivity.apply_parts(legs, self._toward)
+        moved += self._magnitudes_by_supply @ changes[self.supply]
+        return moved
+
+    @cached_property
+    def _magnitudes_by_supply(self) -> NDArray:
+        return self._toward @ self._of_supply
 
     def by_powers(self, weights: NDArray) -> NDArray:
         """Return the slopes (C,) in the powers of a sum of the rows of `voltages`, (2N,)."""
@@ -174,12 +182,13 @@ class Jacobian(Shared):
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:
         """Return `H[rows] @ changes`, (m, k), with one solve for each of the k changes."""
         powers, offsets = changes[: self.supply.start], changes[self.supply.stop :]
-        moved = self.by_power[rows] @ powers
+        moved = (self.by_power @ powers)[rows]
         if self.sensors.is_direct[rows].all():
             return moved
-        parts = self._sensitivity.apply_parts(self.point.layout.to_legs @ powers)
-        moved += self._by_parts[rows] @ parts + self.by_supply[rows] @ changes[self.supply]
-        return moved + self.by_offset[rows] @ offsets if len(offsets) else moved
+        legs = self.point.layout.to_legs @ powers
+        moved += self._sensitivity.apply_parts(legs, self._by_parts[rows])
+        moved += self.by_supply[rows] @ changes[self.supply]
+        return moved + (self.by_offset @ offsets)[rows] if len(offsets) else moved
 
     def offsets(self, rows: NDArray, changes: NDArray) -> NDArray:
         """Return how changes of the ratios and gains move these readings, (m,)."""
@@ -187,10 +196,14 @@ class Jacobian(Shared):
 
     def columns(self, rows: NDArray, components: NDArray) -> NDArray:
         """Return `H[rows][:, components]`."""
-        n_powers, of_power = self.supply.start, components < self.supply.start
-        found = np.empty((len(rows), len(components)))
-        extras = sparse.hstack([self.by_supply[rows], self.by_offset[rows]], format="csc")
-        found[:, ~of_power] = extras[:, components[~of_power] - n_powers].toarray()
+        of_power, of_offset = components < self.supply.start, components >= self.supply.stop
+        found, of_supply = np.zeros((len(rows), len(components))), ~of_power & ~of_offset
+        found[:, of_supply] = self.by_supply[
+            np.ix_(rows, components[of_supply] - self.supply.start)
+        ]
+        if of_offset.any():
+            seen = self.by_offset[rows][:, components[of_offset] - self.supply.stop].tocoo()
+            found[seen.row, of_offset.nonzero()[0][seen.col]] = seen.data
         if of_power.any():
             chosen = np.arange(self.supply.stop)[:, None] == components[of_power]
             found[:, of_power] = self.readings(rows, chosen.astype(float))
@@ -200,9 +213,11 @@ class Jacobian(Shared):
         """Return `mixes @ H[rows]` as far as the supply, with one solve for each of the k mixes."""
         if not len(mixes):
             return np.zeros((0, self.supply.stop))
-        by_leg = self._sensitivity.adjoint_parts(self._by_parts[rows].T @ mixes.T)
-        by_power = self.point.layout.to_legs.T @ by_leg + self.by_power[rows].T @ mixes.T
-        return np.hstack([by_power.T, mixes @ self.by_supply[rows]])
+        by_leg = self._sensitivity.adjoint_parts(mixes.T, self._by_parts[rows])
+        by_power = self.point.layout.to_legs.T @ by_leg
+        if (direct := self.by_power[rows]).nnz:
+            by_power += direct.T @ mixes.T
+        return np.concatenate([by_power, self.by_supply[rows].T @ mixes.T]).T
 
 
 class DenseJacobian(Jacobian):
@@ -232,6 +247,10 @@ class DenseJacobian(Jacobian):
     def voltages(self, changes: NDArray) -> NDArray:
         """See `Jacobian.voltages`."""
         return self._of_parts @ changes[: self.supply.stop]
+
+    def magnitudes(self, changes: NDArray) -> NDArray:
+        """See `Jacobian.magnitudes`."""
+        return self._toward @ self.voltages(changes)
 
     def by_powers(self, weights: NDArray) -> NDArray:
         """See `Jacobian.by_powers`."""

@@ -1,6 +1,6 @@
 """From a stream of readings to the filter's steps, and from those steps to an `Estimate`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,8 +52,8 @@ class Context(NamedTuple):
         is_open = np.concatenate([supply.is_open[1:], state.offsets.prior[: len(of_taps)] > 0])
         is_open[: layout.source.stop - 2] = True
         # With no voltmeter before a regulator, its taps cannot be told from the source.
-        is_unexplained = supply.regimes.weights[0, 0] < _UNLIKELY and supply.is_unseen
-        is_unexplained &= not supply.decision.settings.any()
+        is_unexplained = supply.is_unseen and supply.regimes.weights[0, 0] < _UNLIKELY
+        is_unexplained = is_unexplained and not supply.decision.settings.any()
         surge = jumps.surge() if jumps else (1.0, 1.0)
         added_pu2, dead = of_nodes + state.updater.added_pu2, supply.outages.dead
         filed = supply.settings.filed
@@ -67,46 +67,56 @@ class States:
         names = layout.setting_names + [(name, "tap") for name in layout.transformers]
         self._log, self._states = SettingsLog(feeder, names, told), list[tuple]()
         self._feeder = self._solved = self._kept = feeder
-        # The source's phases are the sums of what they share and their own.
-        source_pu = np.abs(feeder.source.voltage_pu)
-        units = np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))]
-        self._to_values = np.diag(units)[1:]
-        self._to_values[: len(source_pu), 0] = source_pu
-        counts = [layout.source.stop - 1, len(layout.setting_names), len(layout.transformers)]
-        self._least = np.repeat([np.inf, 0, _LEAST_RATIO], counts)
+        self._layout = layout
 
     def add(self, context: Context, point: Point, supply: NDArray, variances: tuple) -> None:
         """Note the next step, with the supply's covariance and the variances of |v| and legs."""
-        feeder, layout, is_on = point.sensors.feeder, point.layout, "source" not in context.dead
-        if feeder is not self._solved:  # a copy, so that its solver need not be kept
-            self._solved, self._kept = feeder, replace(feeder)
-        supplied = feeder.supplied * is_on
-        vm_std_pu = np.sqrt(variances[0] * context.surge[0] + context.added_pu2, dtype=float)
-        legs = np.sqrt(variances[1] * context.surge[1]).reshape(2, -1) * supplied
-        vm_std_pu *= layout.neutrals.extended(feeder.live) * is_on
-        state = point.voltage_pu * is_on, point.demand_kva * supplied, vm_std_pu
-        self._states.append((self._kept, context.judgement, *state, *legs))
-
-        taps = context.filed[len(self._to_values) :]
-        of_taps = taps * (layout.to_taps @ point.extras[layout.ratios])
-        values = context.filed + np.append(self._to_values @ point.extras[layout.supply], of_taps)
-        of_supply = np.vecdot(self._to_values @ supply, self._to_values)
-        squares = of_supply, taps**2 * context.tap_variances
-        values[: layout.source.stop - 2] *= is_on
-        self._log.add(values, np.sqrt(np.concatenate(squares).clip(0)), context.is_open)
-        self._log.note_departures(context.filed, self._least)
-        self._log.note_outages(context.dead)
-        if context.is_unexplained:
-            self._log.note_unexplained(context.filed)
+        if (feeder := point.sensors.feeder) is not self._solved:
+            self._solved, self._kept = feeder, replace(feeder)  # so its solver need not be kept
+        of_nodes = variances[0] * context.surge[0] + context.added_pu2
+        of_legs = variances[1] * context.surge[1]
+        arrays = point.voltage_pu, point.demand_kva, feeder.supplied, feeder.live, of_nodes, of_legs
+        self._states.append((self._kept, context, point.extras, supply, *arrays))
 
     def over(self, times: pd.DatetimeIndex) -> Estimate:
-        """Return the states that have been noted, which are those at these times."""
-        feeders, _, *arrays = zip(*self._states, strict=True)
-        voltage_pu, demand_kva, std_pu, p_std_kw, q_std_kvar = map(np.array, arrays)
+        """Return the states that have been noted, which are those at these times. Call it once."""
+        feeders, contexts, *arrays = zip(*self._states, strict=True)
+        extras, supply, voltage_pu, demand_kva, supplied, live, *variances = map(np.array, arrays)
+        is_on = np.array([["source" not in context.dead] for context in contexts])
+        voltage_pu[~is_on[:, 0]] = 0
+        supplied, live = supplied & is_on, live & is_on
+        std_pu = np.sqrt(variances[0], dtype=float)
+        std_pu *= np.hstack([live, live[:, self._layout.neutrals.nodes]])
         vm_std_pu, to_neutral_std_pu = split_deviations(self._feeder, std_pu)
-        states = voltage_pu, demand_kva, vm_std_pu, p_std_kw, q_std_kvar
+        p_std_kw, q_std_kvar = (each * supplied for each in np.hsplit(np.sqrt(variances[1]), 2))
+        self._note_settings(contexts, extras, supply, is_on)
+        states = voltage_pu, demand_kva * supplied, vm_std_pu, p_std_kw, q_std_kvar
         rest = {"settings": self._log.table(times), "to_neutral_std_pu": to_neutral_std_pu}
         return Estimate(self._feeder, times, *states, feeders=feeders, **rest)
+
+    def _note_settings(
+        self, contexts: Sequence[Context], extras: NDArray, supply: NDArray, is_on: NDArray
+    ) -> None:
+        """Log the source and settings of T steps, from the extras and the supply's covariances."""
+        layout, source_pu = self._layout, np.abs(self._feeder.source.voltage_pu)
+        # The source's phases are the sums of what they share and their own.
+        to_values = np.diag(np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))])[1:]
+        to_values[: len(source_pu), 0] = source_pu
+        filed = np.array([context.filed for context in contexts])
+        taps = filed[:, len(to_values) :]
+        of_taps = taps * (layout.to_taps @ extras[:, layout.ratios].T).T
+        values = filed + np.hstack([extras[:, layout.supply] @ to_values.T, of_taps])
+        values[:, : len(source_pu)] *= is_on
+        of_taps = taps**2 * np.array([context.tap_variances for context in contexts])
+        stds = np.sqrt(np.hstack([np.vecdot(to_values @ supply, to_values), of_taps]).clip(0))
+        counts = [layout.source.stop - 1, len(layout.setting_names), len(layout.transformers)]
+        least = np.repeat([np.inf, 0, _LEAST_RATIO], counts)
+        for context, value, std in zip(contexts, values, stds, strict=True):
+            self._log.add(value, std, context.is_open)
+            self._log.note_departures(context.filed, least)
+            self._log.note_outages(context.dead)
+            if context.is_unexplained:
+                self._log.note_unexplained(context.filed)
 
 
 class Record(States):
@@ -119,7 +129,8 @@ class Record(States):
     def estimate(self, state: Filter) -> Estimate:
         """Return what has been noted, with what the filter has learned of the sensors."""
         stream, steps = self._stream, slice(self._start, self._start + len(self._states))
-        times, judgements = stream.times[steps], (each[1] for each in self._states)
+        times, judgements = stream.times[steps], (each[1].judgement for each in self._states)
+        estimate = self.over(times)
         expected, std, verdict = map(np.concatenate, zip(*judgements, strict=True))
         table = stream.table.iloc[stream.bounds[steps.start] : stream.bounds[steps.stop]]
         reason = np.array(REASONS, object)[verdict]
@@ -133,4 +144,4 @@ class Record(States):
         errors = state.offsets.table(state.belief, state.jacobian)
         errors["noise_over_sigma"] = state.updater.noise.scale**0.5
         predictions = predictions.reset_index(drop=True)
-        return replace(self.over(times), predictions=predictions, sensor_errors=errors)
+        return replace(estimate, predictions=predictions, sensor_errors=errors)

@@ -13,8 +13,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.tracker.algebra import add, conditioned
-from dsse_lib.estimators.tracker.compiled import Matrix, Stack, Vector, kernel
+from dsse_lib.compiled import Matrix, Stack, Vector, add, kernel
+from dsse_lib.estimators.tracker.algebra import conditioned
 from dsse_lib.estimators.tracker.settings import STEPS, Law, Steps
 
 _FIRST_WEIGHTS = np.outer([0.5, 0.5], [0.6, 0.3, 0.1])  # (filed, free) by (held, lawful, roaming)

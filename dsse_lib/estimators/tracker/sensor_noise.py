@@ -7,8 +7,8 @@ not quite simultaneous, and grows with how far the measured quantity has just mo
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import Indices, Mask, Matrix, Vector, kernel
 from dsse_lib.estimators.tracker.algebra import median
-from dsse_lib.estimators.tracker.compiled import Indices, Mask, Matrix, Vector, kernel
 from dsse_lib.estimators.tracker.meters import Meters
 
 _MEMORY, _PEERS_WEIGHT, _STATED_WEIGHT = 300.0, 30.0, 2.0  # in readings

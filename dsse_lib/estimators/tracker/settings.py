@@ -102,8 +102,8 @@ class Settings:
         """Return the controls' law at the powers of x."""
         layout, feeder, change = self._layout, point.sensors.feeder, point.toward(x)
         change[layout.n_powers :] = 0
+        branches = [branch_of(feeder, name) for name, _ in layout.setting_names]
         voltage_pu = point.unturned_pu + jacobian.voltages(change[:, None]).ravel().view(complex)
-        branches = (branch_of(feeder, name) for name, _ in layout.setting_names)
         errors, nodes = zip(*(control_error(feeder, b, voltage_pu) for b in branches), strict=True)
         by_supply = jacobian.magnitude_by_supply[list(nodes)]
         return errors - by_supply @ point.extras[layout.supply], by_supply

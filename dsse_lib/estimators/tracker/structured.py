@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dsse_lib.estimators.gaussian import regression, square_root, upright, whitener
+from dsse_lib.compiled import Blocks, Indices, Rows, Vector, kernel
+from dsse_lib.estimators.gaussian import square_root, upright
+from dsse_lib.estimators.tracker.algebra import regression, whitener
 from dsse_lib.estimators.tracker.batch import Windows
 from dsse_lib.estimators.tracker.belief import Belief, Posterior
 from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
@@ -45,9 +47,57 @@ def _by_part(by_device: NDArray) -> NDArray:
 
 def _total(blocks: NDArray, factor: NDArray, supply: NDArray) -> Spread:
     """Return the covariance of the powers, which are the sums of their parts, and the supply."""
-    add = np.tile(np.eye(2), N_PARTS)
-    by_device = factor.reshape(len(blocks), N_PARTS, -1).sum(axis=1)
-    return Spread(add @ blocks @ add.T, by_device.reshape(2 * len(blocks), -1), supply)
+    return Spread(*_sums_of_parts(blocks, np.ascontiguousarray(factor)), supply)
+
+
+@kernel
+def _sums_of_parts(blocks: Blocks, factor: Rows) -> tuple[NDArray, NDArray]:
+    own, shared = np.zeros((len(blocks), 2, 2)), np.zeros((2 * len(blocks), factor.shape[1]))
+    for device in range(len(blocks)):
+        for i in range(_WIDTH):
+            for k in range(factor.shape[1]):
+                shared[2 * device + i % 2, k] += factor[_WIDTH * device + i, k]
+            for j in range(_WIDTH):
+                own[device, i % 2, j % 2] += blocks[device, i, j]
+    return own, shared
+
+
+@kernel
+def _add_squares(blocks: Blocks, columns: Rows) -> None:
+    """Add the diagonal blocks of `columns @ columns.T` to `blocks`."""
+    for device in range(len(blocks)):
+        for i in range(_WIDTH):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(columns.shape[1]):
+                    total += columns[_WIDTH * device + i, k] * columns[_WIDTH * device + j, k]
+                blocks[device, i, j] += total
+                blocks[device, j, i] = blocks[device, i, j]
+
+
+@kernel
+def _take_squares(blocks: Blocks, starts: Indices, places: Indices, values: Vector) -> None:
+    """Take the diagonal blocks of `rows.T @ rows` from `blocks`; the rest are `rows` as CSR."""
+    for row in range(len(starts) - 1):
+        for a in range(starts[row], starts[row + 1]):
+            for b in range(starts[row], starts[row + 1]):
+                device = places[a] // _WIDTH
+                if places[b] // _WIDTH == device:
+                    blocks[device, places[a] % _WIDTH, places[b] % _WIDTH] -= values[a] * values[b]
+
+
+@kernel
+def _renewed(factor: Rows, decay: Vector, fresh: Rows, parts: Indices) -> NDArray:
+    """Return the factor decayed, with j more columns: `fresh` (C, j), each on one of the parts."""
+    rank = factor.shape[1]
+    renewed = np.empty((len(factor), rank + len(parts)))
+    for row in range(len(factor)):
+        part, component = row % _WIDTH // 2, row // _WIDTH * 2 + row % 2
+        for k in range(rank):
+            renewed[row, k] = decay[part] * factor[row, k]
+        for k in range(len(parts)):
+            renewed[row, rank + k] = fresh[component, k] * (parts[k] == part)
+    return renewed
 
 
 def _block_whitener(covariance: sparse.csr_array) -> sparse.csr_array:
@@ -113,20 +163,16 @@ class StructuredBelief(Belief):
 
     def predict(self, decay: NDArray, renewal: NDArray, noise: Noise) -> None:
         self.steps += 1
-        n_devices, each = len(self.blocks), decay.repeat(2)
+        each = decay.repeat(2)
         self.parts[:] *= decay[:, None]
         self.blocks *= np.outer(each, each)
         for k, blocks in enumerate(noise.blocks):
             own = slice(2 * k, 2 * k + 2)
             self.blocks[:, own, own] += renewal[k] * blocks
         part, direction = np.nonzero(renewal[:, None] * noise.shared * noise.directions.any(axis=0))
-        rank = self.factor.shape[1]
-        factor = np.zeros((n_devices, N_PARTS, 2, rank + len(part)))
-        factor[..., :rank] = self.factor.reshape(n_devices, N_PARTS, 2, rank) * decay[:, None, None]
-        sizes = np.sqrt(renewal[part] * noise.shared[part, direction])
-        fresh = noise.directions[:, direction] * sizes
-        factor[:, part, :, rank + np.arange(len(part))] = fresh.T.reshape(-1, n_devices, 2)
-        self.factor = factor.reshape(self.n_parts, -1)
+        fresh = noise.directions.take(direction, axis=1)
+        fresh *= np.sqrt(renewal[part] * noise.shared[part, direction])
+        self.factor = _renewed(np.ascontiguousarray(self.factor), decay, fresh, part)
         if self.factor.shape[1] > _RANK:
             self._truncate(noise)
 
@@ -139,10 +185,9 @@ class StructuredBelief(Belief):
         own = noise.blocks[:-1].sum(axis=0).diagonal(axis1=1, axis2=2)
         weight = np.tile((own + 1e-6 * own.mean()) ** -0.5, N_PARTS).reshape(-1, 1)
         weighted = self.factor * weight
-        turned = self.factor @ upright(np.linalg.eigh(weighted.T @ weighted)[1])
-        dropped = turned[:, :-_RANK].reshape(len(self.blocks), _WIDTH, -1)
-        self.blocks += dropped @ dropped.transpose(0, 2, 1)
-        self.factor = np.ascontiguousarray(turned[:, -_RANK:])
+        turn = upright(np.linalg.eigh(weighted.T @ weighted)[1])
+        _add_squares(self.blocks, self.factor @ turn[:, :-_RANK])
+        self.factor = self.factor @ turn[:, -_RANK:]
 
     def drift(self, variances: NDArray, reset: list[int]) -> None:
         self.extras[reset] = self.supply[reset] = self.supply[:, reset] = 0
@@ -240,8 +285,13 @@ class StructuredUpdate:
 
     @staticmethod
     def _cross(jacobian: sparse.csr_array, blocks: NDArray) -> sparse.csr_array:
-        devices = np.arange(len(blocks) + 1)
-        return (jacobian @ sparse.bsr_array((blocks, devices[:-1], devices))).tocsr()
+        device, place = np.divmod(jacobian.indices, _WIDTH)
+        values = jacobian.data[:, None] * blocks[device, place]
+        columns = device[:, None] * _WIDTH + np.arange(_WIDTH)
+        entries = values.ravel(), columns.ravel(), _WIDTH * jacobian.indptr
+        cross = sparse.csr_array(entries, jacobian.shape)
+        cross.sum_duplicates()
+        return cross
 
     def take_own(
         self, innovation: NDArray, noise: NDArray, used: NDArray, added: NDArray
@@ -263,10 +313,9 @@ class StructuredUpdate:
             weighted = self._gain.weighted(white[:, None])
             self._change = _by_part(cross.T @ weighted + belief.factor @ (seen.T @ weighted))[:, 0]
             self._factor = (belief.factor - cross.T @ seen) @ shrink.T
-            learned = (cross.T @ cross).tobsr((_WIDTH, _WIDTH))
-            device = np.repeat(np.arange(len(belief.blocks)), np.diff(learned.indptr))
-            within = device == learned.indices
-            self._blocks[device[within]] -= learned.data[within]
+            _take_squares(
+                self._blocks, cross.indptr.astype(int), cross.indices.astype(int), cross.data
+            )
         self._spread = _total(self._blocks, self._factor, 0 * belief.supply)
         self._root, variance = self._of_powers(self._spread, MIXES)
         self._local = _UNDRAWN * variance * (self._by_x is None)
@@ -279,7 +328,9 @@ class StructuredUpdate:
         root, by_supply = self._root[chosen], self._by_supply[chosen]
         by_offset = self._by_offset[chosen]
         covariance = root @ root.T + by_supply @ self._belief.supply @ by_supply.T
-        covariance += (by_offset * self._belief.offsets) @ by_offset.T
+        seen = np.unique(by_offset.indices)
+        by_offset = by_offset[:, seen]
+        covariance += by_offset @ (by_offset.T.toarray() * self._belief.offsets[seen, None])
         return covariance + np.diag((self._local + self._unexplained[~self._own])[chosen])
 
     def take_network(self, noise: NDArray, used: NDArray, added: NDArray) -> Posterior:

@@ -5,10 +5,10 @@ from math import exp
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import Indices, Stack, Vector, kernel
 from dsse_lib.estimators.tracker.algebra import regression
 from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch
 from dsse_lib.estimators.tracker.belief import Posterior
-from dsse_lib.estimators.tracker.compiled import Indices, Stack, Vector, kernel
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import Jacobian, Point

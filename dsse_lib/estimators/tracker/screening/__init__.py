@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import Indices, Matrix, kernel
 from dsse_lib.estimators.result import UNFIT
 from dsse_lib.estimators.tracker.batch import Batch
-from dsse_lib.estimators.tracker.compiled import Indices, Matrix, kernel
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.screening import slips

@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.tracker.compiled import Indices, Vector, kernel
+from dsse_lib.compiled import Indices, Vector, kernel
 from dsse_lib.estimators.tracker.screening.kinds import Kinds
 from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import Indices, Mask, Vector, kernel
 from dsse_lib.estimators.gaussian import student
 from dsse_lib.estimators.tracker.algebra import median
 from dsse_lib.estimators.tracker.batch import MINUTE_NS, Batch
-from dsse_lib.estimators.tracker.compiled import Indices, Mask, Vector, kernel
 from dsse_lib.estimators.tracker.screening.kinds import KindRecords, Kinds
 from dsse_lib.estimators.tracker.screening.thresholds import LIMITS
 
@@ -187,9 +187,7 @@ def _plausibility(
     if not kind["is_p"] or (kind["may_idle"] and not kind["is_generator"]):
         return 0.0
     if state != REVERSED and value * kind["usual_sign"] > 0:
-        return (
-            0.0  # of a sign that turns to the usual one, the reading before is the likelier fault
-        )
+        return 0.0  # if a sign turns to the usual one, the reading before is the likelier fault
     return factor * LIMITS.export_chance / (LIMITS.export_chance + exporting**2)
 
 

@@ -1,4 +1,4 @@
-"""The tracker's inner loops, which numba compiles at their first use and keeps on disk.
+"""Inner loops, which numba compiles at their first use and keeps on disk.
 
 A kernel is plain Python, and so is every function that it calls. To step through one in a debugger,
 set NUMBA_DISABLE_JIT=1.
@@ -42,6 +42,12 @@ def kernel(function: _Function) -> _Function:
 
     _KERNELS.append(function)
     return cast(_Function, call)
+
+
+def add(into: NDArray, weight: float, row: NDArray) -> None:
+    """Within a kernel, add a multiple of a row to the start of another."""
+    for j in range(len(row)):
+        into[j] += weight * row[j]
 
 
 def compile_all() -> None:
