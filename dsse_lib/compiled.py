@@ -11,6 +11,7 @@ from functools import cache, wraps
 from hashlib import sha256
 from inspect import isfunction, ismodule, signature
 from pathlib import Path
+from time import perf_counter, process_time
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -28,7 +29,7 @@ Rows = Annotated[NDArray, np.dtype(float), 2, "C"]
 Blocks = Annotated[NDArray, np.dtype(float), 3, "C"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_KERNELS: list[Callable[..., Any]] = []
+_SECONDS_COMPILING: dict[Callable[[], float], float] = {perf_counter: 0.0, process_time: 0.0}
 # Sums may be reordered, but infinities and NaN keep their meaning, and division by zero is NumPy's.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
@@ -40,7 +41,6 @@ def kernel(function: _Function) -> _Function:
     def call(*arguments: Any) -> Any:
         return _compiled(function)(*arguments)
 
-    _KERNELS.append(function)
     return cast(_Function, call)
 
 
@@ -50,14 +50,21 @@ def add(into: NDArray, weight: float, row: NDArray) -> None:
         into[j] += weight * row[j]
 
 
-def compile_all() -> None:
-    """Make every kernel ready, so that a timed run does not pay for that."""
-    for function in _KERNELS:
-        _compiled(function)
+def without_compiling(clock: Callable[[], float]) -> float:
+    """Return `time.perf_counter` or `time.process_time`, less what making kernels ready took."""
+    return clock() - _SECONDS_COMPILING[clock]
 
 
 @cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    started = {clock: clock() for clock in _SECONDS_COMPILING}
+    compiled = _compile(function)
+    for clock, seconds in started.items():
+        _SECONDS_COMPILING[clock] += clock() - seconds
+    return compiled
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
     def as_type(annotation: Any) -> Any:

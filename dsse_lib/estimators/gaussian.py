@@ -26,10 +26,14 @@ def whitener(covariance: NDArray) -> NDArray:
 
 
 def gain(covariance: NDArray, jacobian: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the gain K (n, m) and the posterior covariance (n, n) for readings `y = H x + e`.
+    """Return the Kalman gain K (n, m) and the posterior covariance (n, n), for `y = H x + e`.
 
-    `covariance` (n, n) is the prior's, `jacobian` is H (m, n), and `noise` is the covariance of e,
-    (m, m), or its diagonal, (m,). The posterior mean is `mean + K @ (y - H @ mean)`.
+    The posterior mean is `mean + K @ (y - H @ mean)`. Any units will do, if they agree.
+
+    Args:
+        covariance: The prior covariance of x, (n, n).
+        jacobian: H, (m, n).
+        noise: The covariance of e, (m, m), or its diagonal, (m,).
     """
     cross = jacobian @ covariance
     whiten = whitener(cross @ jacobian.T + (np.diag(noise) if noise.ndim == 1 else noise))
@@ -40,7 +44,15 @@ def gain(covariance: NDArray, jacobian: NDArray, noise: NDArray) -> tuple[NDArra
 def condition(
     mean: NDArray, covariance: NDArray, jacobian: NDArray, innovation: NDArray, noise: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Return the posterior mean (..., n) and covariance, given `y - h(mean)` (..., m)."""
+    """Return the posterior mean (..., n) and covariance (n, n) after the update of `gain`.
+
+    Args:
+        mean: The prior mean, (..., n).
+        covariance: The prior covariance, (n, n).
+        jacobian: H, (m, n).
+        innovation: `y - h(mean)`, (..., m).
+        noise: The covariance of the readings' noise, (m, m), or its diagonal, (m,).
+    """
     weights, posterior = gain(covariance, jacobian, noise)
     return mean + innovation @ weights.T, posterior
 

@@ -70,6 +70,11 @@ class SettingsLog:
         labels = {"time": times[step]} | dict(zip(PREDICTION_COLUMNS[1:4], keys, strict=True))
         return pd.DataFrame(labels | {"value": values[is_estimated], "std": stds[is_estimated]})
 
+    @property
+    def has_findings(self) -> bool:
+        """Whether `findings` has any rows."""
+        return bool(self._findings)
+
     def findings(self, times: pd.DatetimeIndex) -> pd.DataFrame:
         """Return the findings as rows of `Estimate.predictions`."""
         rows = [(times[step], *rest) for step, *rest in self._findings]

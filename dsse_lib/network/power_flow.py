@@ -193,7 +193,11 @@ _SOLVERS: WeakKeyDictionary[Feeder, Solver] = WeakKeyDictionary()
 
 
 def solver_of(feeder: Feeder) -> Solver:
-    """Return the feeder's solver, which is built once and lives as long as the feeder."""
+    """Return the feeder's solver, which is built once and lives as long as the feeder.
+
+    Args:
+        feeder: The feeder.
+    """
     if feeder not in _SOLVERS:
         _SOLVERS[feeder] = Solver(feeder)
     return _SOLVERS[feeder]
@@ -221,7 +225,16 @@ class PowerFlow:
 
 
 def power_flow(feeder: Feeder, demand_kva: NDArray | None = None) -> PowerFlow:
-    """Solve for constant powers (L,) or (T, L), positive when consumed; by default the nominal."""
+    """Solve the AC power flow for constant powers, to 1e-9 p.u.
+
+    Args:
+        feeder: The feeder, with L injections.
+        demand_kva: Complex powers (L,), or (T, L) for T steps, positive when consumed. By default
+            the nominal ones.
+
+    Returns:
+        The complex `voltage_pu` of the N nodes, (N,) or (T, N), also as the table `voltages`.
+    """
     demand_kva = feeder.nominal_kva if demand_kva is None else np.asarray(demand_kva, complex)
     n_injections = len(feeder.injections)
     if demand_kva.ndim not in (1, 2) or demand_kva.shape[-1] != n_injections:

@@ -33,10 +33,14 @@ class Sensors:
 
     `direct` (M, 2L) gives the readings of loads and generators from x = [p_kw; q_kvar]; the other
     readings depend on the voltages. `size` (M,) is a typical magnitude in each sensor's own unit.
+
+    Args:
+        feeder: The feeder, with N nodes and L injections.
+        keys: The sensors' keys.
+        known: Earlier sensors, which keep their rows before the new ones.
     """
 
     def __init__(self, feeder: Feeder, keys: Iterable[Key], known: "Sensors | None" = None) -> None:
-        """Place the sensors; those of `known` are kept, in their rows, before the new ones."""
         new = [key for key in map(as_key, keys) if known is None or key not in known.row_of]
         self.keys: list[Key] = (known.keys if known else []) + new
         self.locations: list = (known.locations if known else []) + [
@@ -87,7 +91,11 @@ class Sensors:
         self._has_currents = self._of_current.nnz > 0
 
     def on(self, feeder: Feeder) -> "Sensors":
-        """Return the same sensors on the same feeder with other taps or switch states."""
+        """Return the same sensors on the same feeder with other taps or switch states.
+
+        Args:
+            feeder: That feeder.
+        """
         if feeder is self.feeder:
             return self
         moved = copy(self)
@@ -112,7 +120,12 @@ class Sensors:
         ]
 
     def measure(self, voltage_pu: NDArray, demand_kva: NDArray) -> NDArray:
-        """Return the noise-free readings (M,) or (T, M) of states (N,), (L,) or (T, N), (T, L)."""
+        """Return the noise-free readings (M,) or (T, M), each in its sensor's unit.
+
+        Args:
+            voltage_pu: Complex node voltages, (N,) or (T, N).
+            demand_kva: Complex powers, (L,) or (T, L), positive when consumed.
+        """
         sized, angled, voltage, current = self._split_phasors(voltage_pu, demand_kva)
         terms = np.concatenate(
             [np.abs(sized), np.arctan2(angled.imag, angled.real), voltage * current.conj()]
@@ -121,7 +134,13 @@ class Sensors:
         return ((self._products[1] @ terms).real + self._products[2] @ powers).T
 
     def residual(self, rows: NDArray, values: NDArray, expected: NDArray) -> NDArray:
-        """Return `values - expected` for the sensors in `rows`, with angles taken the short way."""
+        """Return `values - expected`, (m,), with angles taken the short way.
+
+        Args:
+            rows: The sensors' rows, (m,).
+            values: Their readings, (m,), each in its sensor's unit.
+            expected: What was expected of them, (m,).
+        """
         difference = values - expected
         angles = self.is_angle[rows]
         return (
@@ -133,7 +152,12 @@ class Sensors:
     def gradients(
         self, voltage_pu: NDArray, demand_kva: NDArray
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """Return sparse G (M, N) and D (M, 2L) with `dh = Re(G @ dv) + D @ dx` at one state."""
+        """Return sparse G (M, N) and D (M, 2L) with `dh = Re(G @ dv) + D @ dx` at one state.
+
+        Args:
+            voltage_pu: Complex node voltages, (N,).
+            demand_kva: Complex powers, (L,), positive when consumed.
+        """
         by_phasor = self._by_phasor(voltage_pu, demand_kva)
         by_voltage, by_power = by_phasor @ self._of_voltage, self.supplied_direct
         if self._has_currents:
@@ -145,7 +169,12 @@ class Sensors:
         return by_voltage.tocsr(), by_power.tocsr()
 
     def by_currents(self, voltage_pu: NDArray, demand_kva: NDArray) -> sparse.csr_array:
-        """Return C (M, conductors) with `dh = Re(C @ di)` if those currents alone change."""
+        """Return C (M, conductors) with `dh = Re(C @ di)` if those currents alone change.
+
+        Args:
+            voltage_pu: Complex node voltages, (N,).
+            demand_kva: Complex powers, (L,), positive when consumed.
+        """
         first = len(self.feeder.nodes) + len(self.feeder.injections)
         return self._by_phasor(voltage_pu, demand_kva) @ self._phasors[:, first:]
 
@@ -165,7 +194,12 @@ class Sensors:
         )
 
     def jacobian(self, sensitivity: Sensitivity, rows: NDArray | None = None) -> NDArray:
-        """Return the dense H (rows, 2L) of the AC power flow at the sensitivity's state."""
+        """Return the dense H (m, 2L) of the AC power flow, per kW and per kvar.
+
+        Args:
+            sensitivity: The derivative of the power flow at the state wanted.
+            rows: The sensors' rows, (m,). By default all.
+        """
         rows = np.arange(len(self.keys)) if rows is None else np.asarray(rows)
         by_voltage, by_power = self.gradients(sensitivity.voltage_pu, sensitivity.demand_kva)
         jacobian = by_power[rows].toarray()
@@ -178,6 +212,10 @@ class Sensors:
         """Return the standard deviation of a class 1 meter: a third of 1 % of the value.
 
         Below 1 % of a sensor's size the error stops shrinking; for an angle it is 0.1 degrees.
+
+        Args:
+            rows: The sensors' rows, (m,).
+            values: Their readings, (m,), each in its sensor's unit.
         """
         size = self.size[rows]
         magnitude = np.where(self.is_angle[rows], size, np.maximum(np.abs(values), 0.01 * size))

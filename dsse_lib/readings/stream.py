@@ -1,4 +1,4 @@
-"""A readings table as an estimator meets it: one instant after another, never the future."""
+"""A readings table as an estimator gets it: one instant after another, never the future."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -38,6 +38,15 @@ class Stream:
     class 1 sigmas where none is given and one copy of a reading that was sent twice. Its rows
     `bounds[t]:bounds[t + 1]` become known at `times[t]`; `pending` holds those received after the
     last time. `rows` is each reading's row in `sensors`.
+
+    Args:
+        feeder: The feeder that the readings are of.
+        readings: A table with the columns of the readings table.
+        sensors: Those of an earlier stream that this one continues.
+        now: The last of that stream's times.
+        step: If given, the times are those of this grid, with readings or without.
+        checked: Whether the readings are in their standard form already, which saves checking them
+            again.
     """
 
     def __init__(
@@ -47,12 +56,10 @@ class Stream:
         sensors: Sensors | None = None,
         now: pd.Timestamp | None = None,
         step: pd.Timedelta | None = None,
+        *,
+        checked: bool = False,
     ) -> None:
-        """To continue an earlier stream, give its `sensors` and the last of its times as `now`.
-
-        With a `step`, the times are those of that grid, with readings or without.
-        """
-        table = with_usual_sides(feeder, as_table(readings, keep_index=True))
+        table = readings if checked else checked_table(feeder, readings)
         table = table if step is None else on_grid(table, step)
         times = pd.DatetimeIndex(table["time"]).unique().sort_values()
         if now is not None:
@@ -99,6 +106,11 @@ class Stream:
             settings, index = index[self.is_setting[index]], index[~self.is_setting[index]]
             feeder = apply_settings(feeder, self.sensors, self.rows[settings], values[settings])
             yield Instant(time, feeder, index, self.rows[index], values[index], sigmas[index])
+
+
+def checked_table(feeder: Feeder, readings: pd.DataFrame) -> pd.DataFrame:
+    """Return the readings in their standard form, with the labels of their rows."""
+    return with_usual_sides(feeder, as_table(readings, keep_index=True))
 
 
 def sensors_of(

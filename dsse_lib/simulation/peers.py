@@ -6,6 +6,7 @@ A peer is timed on solving and returning the voltages: its model and new inputs 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from time import process_time
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dsse_lib.compiled import without_compiling
+from dsse_lib.errors import InputError
 from dsse_lib.network.feeder import PHASES, Feeder
 from dsse_lib.network.loading import NETS
 from dsse_lib.network.opendss.engine import new_engine, own_settings
@@ -24,20 +27,35 @@ _SMALLEST_SIGMA_W = 1.0  # with less, power-grid-model finds its matrix singular
 
 
 class Timed(NamedTuple):
-    """Voltage magnitudes (T, N) in the order of our nodes, and the CPU seconds that a step took."""
+    """What a program found, and how long it took.
+
+    Attributes:
+        vm_pu: Voltage magnitudes (T, N), in the order of our nodes.
+        seconds: The CPU time of one step.
+    """
 
     vm_pu: NDArray
     seconds: float
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    """Return what a call returns, and the CPU seconds that it took."""
-    started = process_time()
-    return work(*arguments, **options), process_time() - started
+    """Return what a call returns, and the CPU seconds that it took, compiling left out.
+
+    Args:
+        work: The function to call.
+        *arguments: Its arguments.
+        **options: Its keywords.
+    """
+    started = without_compiling(process_time)
+    return work(*arguments, **options), without_compiling(process_time) - started
 
 
 def with_equal_legs(truth: Scenario) -> Scenario:
-    """Return the truth with each load's power spread evenly over its legs, as OpenDSS does."""
+    """Return the truth with each load's power spread evenly over its legs, as OpenDSS does.
+
+    Args:
+        truth: The powers to spread.
+    """
     owner = pd.factorize(truth.feeder.injections["element"])[0]
     total_kva = np.zeros((owner.max() + 1, len(truth.times)), complex)
     np.add.at(total_kva, owner, truth.demand_kva.T)
@@ -47,7 +65,13 @@ def with_equal_legs(truth: Scenario) -> Scenario:
 
 @own_settings()
 def opendss_flows(name: str, truth: Scenario, tolerance_pu: float) -> Timed:
-    """Solve a bundled OpenDSS feeder at each step, from the last solution, with controls off."""
+    """Solve a bundled OpenDSS feeder at each step, from the last solution, with controls off.
+
+    Args:
+        name: The feeder's bundled name.
+        truth: The powers at T steps, from `with_equal_legs`.
+        tolerance_pu: The change of voltage at which it stops iterating.
+    """
     engine, feeder = new_engine(), truth.feeder
     for command in (
         f'redirect "{DATA_DIR / "feeders" / name}.dss"',
@@ -79,10 +103,12 @@ def opendss_flows(name: str, truth: Scenario, tolerance_pu: float) -> Timed:
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """Each sensor's last `value` at each step, with a `sigma` that allows for its age.
+    """Each sensor's last reading at each step, for an estimator that has no memory.
 
-    Both have a row per step and a column per (element, phase, quantity). Only powers are held: a
-    voltage is NaN at the steps when it is not read.
+    Attributes:
+        value: A row per step and a column per (element, phase, quantity), in the quantity's unit.
+            Only powers are held: a voltage is NaN at the steps when it is not read.
+        sigma: Their standard deviations, which allow for each reading's age.
     """
 
     value: pd.DataFrame
@@ -90,7 +116,12 @@ class Held:
 
     @classmethod
     def of(cls, readings: pd.DataFrame, tuning: Scenario) -> "Held":
-        """Hold the readings. A load's change over each age is measured on the `tuning` days."""
+        """Hold the readings.
+
+        Args:
+            readings: A readings table.
+            tuning: Other days, on which a load's change over each age is measured.
+        """
         keys = ["element", "phase", "quantity"]
         table = readings.astype(dict.fromkeys(keys, str))
         value, sigma = (
@@ -118,11 +149,20 @@ class Held:
         return cls(value, sigma)
 
     def at(self, steps: slice) -> "Held":
-        """Return some of the steps."""
+        """Return some of the steps.
+
+        Args:
+            steps: Which to keep.
+        """
         return Held(self.value.iloc[steps], self.sigma.iloc[steps])
 
     def powers(self, places: list[tuple[str, str]], quantity: str) -> tuple[NDArray, NDArray]:
-        """Return the values and sigmas (T, places) of one quantity."""
+        """Return the values and sigmas (T, places) of one quantity.
+
+        Args:
+            places: Pairs of element and phase.
+            quantity: "p_kw" or "q_kvar".
+        """
         keys = [(*place, quantity) for place in places]
         return self.value[keys].to_numpy(), self.sigma[keys].to_numpy()
 
@@ -134,7 +174,13 @@ def _net(name: str) -> Any:
 
 
 def pandapower_estimates(feeder: Feeder, held: Held, tolerance_pu: float = 1e-6) -> Timed:
-    """Run `pandapower.estimation` on case33bw at each step, starting from the last estimate."""
+    """Run `pandapower.estimation` on case33bw at each step, starting from the last estimate.
+
+    Args:
+        feeder: That feeder.
+        held: The readings at T steps.
+        tolerance_pu: The change of the state at which it stops iterating.
+    """
     from pandapower.estimation import estimate
 
     net = _net("case33bw")
@@ -162,6 +208,15 @@ def pandapower_estimates(feeder: Feeder, held: Held, tolerance_pu: float = 1e-6)
         net.res_bus = net.res_bus_est  # where it looks for its start
         vm_pu.append(net.res_bus_est["vm_pu"].to_numpy(copy=True))
     return Timed(np.array(vm_pu), float(np.median(seconds)))
+
+
+def require_power_grid_model() -> None:
+    """Raise an InputError that says how to install power-grid-model, if it is missing."""
+    if find_spec("power_grid_model") is None:
+        raise InputError(
+            "The benchmark needs power-grid-model, which is not installed. It comes with the extra "
+            "`benchmark`, or with: pip install power-grid-model"
+        )
 
 
 def _table(component: str, shape: Any, kind: str = "input", /, **columns: Any) -> NDArray:
@@ -205,12 +260,18 @@ def _grid_model(net: Any) -> dict[str, NDArray]:
 
 
 def power_grid_model_estimates(
-    feeder: Feeder, held: Held, method: str, tolerance_pu: float = 1e-7
+    feeder: Feeder, held: Held, method: str, tolerance_pu: float = 1e-7, batch: bool = True
 ) -> Timed:
-    """Run power-grid-model's asymmetric estimation on European LV, all steps in one batch.
+    """Run power-grid-model's asymmetric estimation on European LV.
 
-    `method` is "iterative_linear", its default, or "newton_raphson".
+    Args:
+        feeder: That feeder.
+        held: The readings at T steps.
+        method: "iterative_linear", its default, or "newton_raphson".
+        tolerance_pu: The change of voltage at which it stops iterating.
+        batch: Whether to give it all steps in one call, or each in its own.
     """
+    require_power_grid_model()
     from power_grid_model import MeasuredTerminalType, PowerGridModel
 
     net, legs = _net("european_lv"), feeder.injections
@@ -240,14 +301,16 @@ def power_grid_model_estimates(
         update[f"{letter}_measured"], update[f"{letter}_sigma"] = 0, _SMALLEST_SIGMA_W
         update[f"{letter}_measured"][where] = value * 1e3
         update[f"{letter}_sigma"][where] = np.maximum(sigma * 1e3, _SMALLEST_SIGMA_W)
-    result, seconds = timed(
-        PowerGridModel(tables).calculate_state_estimation,
-        symmetric=False,
-        calculation_method=method,
-        error_tolerance=tolerance_pu,
-        max_iterations=100,
-        update_data={"asym_power_sensor": update},
-        threading=-1,
-        output_component_types={"node": ["u_pu"]},
-    )
-    return Timed(result["node"]["u_pu"].reshape(len(update), -1), seconds / len(update))
+    model, options = PowerGridModel(tables), dict[str, Any]()
+    options |= {"symmetric": False, "calculation_method": method, "max_iterations": 100}
+    options |= {"error_tolerance": tolerance_pu, "output_component_types": {"node": ["u_pu"]}}
+    if batch:
+        steps = {"update_data": {"asym_power_sensor": update}, "threading": -1}
+        result, seconds = timed(model.calculate_state_estimation, **steps, **options)
+        return Timed(result["node"]["u_pu"].reshape(len(update), -1), seconds / len(update))
+    runs = []
+    for step in update:
+        model.update(update_data={"asym_power_sensor": step})  # type: ignore[dict-item]
+        runs.append(timed(model.calculate_state_estimation, **options))
+    vm_pu = np.array([result["node"]["u_pu"].ravel() for result, _ in runs])
+    return Timed(vm_pu, float(np.median([seconds for _, seconds in runs])))

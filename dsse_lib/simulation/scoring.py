@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dsse_lib.compiled import without_compiling
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.registry import METHODS, estimate, function_of
 from dsse_lib.parallel import sweep
@@ -89,9 +90,9 @@ def _scores(case: Case, method: Method) -> dict[str, Any]:
     # Copies, so that no method can change what the next one gets.
     feeder, readings = copy.deepcopy(case.feeder), case.readings.copy()
     try:
-        start_s = time.perf_counter()
+        start_s = without_compiling(time.perf_counter)
         found = estimate(feeder, readings, estimator, **options)
-        step_ms = 1e3 * (time.perf_counter() - start_s) / len(case.truth.times)
+        step_ms = 1e3 * (without_compiling(time.perf_counter) - start_s) / len(case.truth.times)
         score = case.score(found)
     except (Exception, SystemExit) as error:  # anyone's code may fail in any way
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -100,7 +100,9 @@ class States:
         """Log the source and settings of T steps, from the extras and the supply's covariances."""
         layout, source_pu = self._layout, np.abs(self._feeder.source.voltage_pu)
         # The source's phases are the sums of what they share and their own.
-        to_values = np.diag(np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))])[1:]
+        to_values = np.diag(np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))])[
+            1:
+        ]
         to_values[: len(source_pu), 0] = source_pu
         filed = np.array([context.filed for context in contexts])
         taps = filed[:, len(to_values) :]
@@ -137,8 +139,8 @@ class Record(States):
         predictions = as_predictions(
             table.assign(expected=expected, expected_std=std, reason=reason)
         )
-        if len(findings := self._log.findings(times)):
-            findings = findings.reindex(columns=predictions.columns, fill_value="")
+        if self._log.has_findings:
+            findings = self._log.findings(times).reindex(columns=predictions.columns, fill_value="")
             predictions = stacked([predictions, findings]) if len(predictions) else findings
         warn_of_misfit(predictions, self._told)
         errors = state.offsets.table(state.belief, state.jacobian)

@@ -23,8 +23,7 @@ from dsse_lib.readings.checks import Watch
 from dsse_lib.readings.duplicates import find_duplicates, marks_of, revised
 from dsse_lib.readings.seen import Seen
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.readings.sides import with_usual_sides
-from dsse_lib.readings.stream import Stream
+from dsse_lib.readings.stream import Stream, checked_table
 from dsse_lib.readings.table import SETTINGS, as_key, as_table, sensor_columns, stacked
 from dsse_lib.readings.time_grid import StepLike, as_step, on_grid
 from dsse_lib.writing.one_file import replacing, reserved
@@ -36,13 +35,18 @@ _SAVED = ("_options", "_step", "_sensors", "_timeline", "_told", "_now", "_pendi
 class Tracker:
     """Follows a feeder's state as readings arrive, in constant memory.
 
-    `step`, as "15min", estimates on that grid of times, whatever the meters' clocks say.
+    Only `step` may need setting. The other options are for experiments.
 
-    No other option needs setting; they are for experiments. `without` names ingredients to leave
-    out: "learning", "sharing", "co-movement", "daily shape", "jumps", "screening", "source", "taps"
-    or "offsets". `exact` chooses between the whole covariance and the structured one for large
-    feeders; by default the feeder's size does. `change_covariance` (2L, 2L) replaces the learned
-    model by a random walk of x = [p_kw; q_kvar] with that covariance per minute.
+    Args:
+        feeder: The feeder as filed, with L injections.
+        without: Ingredients to leave out: "learning", "sharing", "co-movement", "daily shape",
+            "jumps", "screening", "source", "taps" or "offsets".
+        exact: Whether to keep the whole covariance, or the structured one for large feeders. By
+            default the feeder's size decides.
+        change_covariance: Replaces the learned model by a random walk of x = [p_kw; q_kvar] with
+            this covariance per minute, (2L, 2L), in kW² and kvar².
+        step: A length of time, as "15min". The estimates are then on that grid of times, whatever
+            the meters' clocks say.
     """
 
     def __init__(
@@ -73,6 +77,9 @@ class Tracker:
         `received` time is still to come waits until then. One that is sent again is used once,
         and a recent one is refused if its value differs. If a reading is refused, none is used.
         What looks like a wrong unit or sign gives one warning.
+
+        Args:
+            readings: A table with the columns of the readings table.
         """
         piece = Piece(self, readings)
         if piece.caution and _SHARED_BUS not in self._told:
@@ -85,7 +92,8 @@ class Tracker:
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that the tracker knows to a file, whole or not at all, for `Tracker.load`.
 
-        A file that is there must be a sound state of the same feeder, or empty.
+        Args:
+            path: The file. If it exists, it must be a sound state of the same feeder, or empty.
         """
         with reserved(path := storage.as_path(path)):
             storage.refuse_to_replace(path, self.feeder)
@@ -97,6 +105,10 @@ class Tracker:
         """Return the tracker that was saved, with its options. It goes on as that one would have.
 
         A damaged file, a newer format and another feeder's state raise an InputError.
+
+        Args:
+            path: A file that `save` wrote.
+            feeder: The feeder that the tracker was made with.
         """
         check_feeder(feeder)
         tracker, state = cls.__new__(cls), storage.read_state(storage.as_path(path), feeder)
@@ -106,16 +118,22 @@ class Tracker:
         return tracker
 
     def forecast(self, ahead: StepLike) -> Estimate:
-        """Return what to expect at each step of the readings, as far `ahead` as "4h" or "1D".
+        """Return what to expect at each coming step of the readings.
 
         The tracker stays as it is. Switches and outages are taken to stay as they are too.
+
+        Args:
+            ahead: How far to look: a length of time, as "4h" or "1D".
         """
         return look_ahead(self._timeline.filter, self.feeder, self._now, ahead, self._step)
 
     def change_std(self, minutes: float) -> NDArray:
-        """Return how far each of x = [p_kw; q_kvar] (2L,) moves on its own in so many minutes.
+        """Return how far each of x = [p_kw; q_kvar] (2L,) moves on its own, in kW and kvar.
 
         It is a standard deviation under the model learned so far, without what loads share.
+
+        Args:
+            minutes: The time over which it moves.
         """
         return np.sqrt(self._timeline.filter.model.dynamics.change_variance(minutes))
 
@@ -123,8 +141,8 @@ class Tracker:
         if self._now is None and table.empty:
             raise InputError("There are no readings with a value, so there is no time to estimate.")
         if pending is not None and (len(pending) or table.empty):
-            table = stacked([pending, table]) if len(table) else pending
-        return Stream(self.feeder, table, self._sensors, self._now, self._step)
+            table = checked_table(self.feeder, stacked([pending, table]) if len(table) else pending)
+        return Stream(self.feeder, table, self._sensors, self._now, self._step, checked=True)
 
     def _chunks(self, stream: Stream) -> Iterator[Estimate]:
         self._sensors, self._now, self._pending = stream.sensors, stream.times[-1], stream.pending
@@ -149,7 +167,7 @@ class Piece:
     """
 
     def __init__(self, tracker: Tracker, readings: pd.DataFrame, keep_first: bool = False) -> None:
-        table = with_usual_sides(tracker.feeder, as_table(readings, keep_index=True))
+        table = checked_table(tracker.feeder, readings)
         self._tracker, self.after, seen, step = tracker, tracker._now, tracker._seen, tracker._step
         if self.after is not None and len(table):
             _check_zone(self.after, table)
@@ -249,4 +267,4 @@ def run(
     tracker = Tracker(
         feeder, without=without, exact=exact, change_covariance=change_covariance, step=step
     )
-    return tracker._chunks(tracker._stream(as_table(readings)))
+    return tracker._chunks(tracker._stream(checked_table(feeder, as_table(readings))))
