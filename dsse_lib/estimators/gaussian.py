@@ -1,10 +1,13 @@
 """The one Gaussian conditioning step on which the estimators are built."""
 
 from math import gamma
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
+
+_Values = TypeVar("_Values", float, NDArray)
 
 
 def whitener(covariance: NDArray) -> NDArray:
@@ -63,7 +66,7 @@ def regression(cross: NDArray, covariance: NDArray) -> NDArray:
     return cross @ whiten.T @ whiten
 
 
-def student(values: NDArray, scale: NDArray | float, freedom: int) -> NDArray:
+def student(values: _Values, scale: _Values, freedom: int) -> _Values:
     """Return the density of Student's t with this scale and so many degrees of freedom."""
     peak = gamma((freedom + 1) / 2) / gamma(freedom / 2) / (freedom * np.pi) ** 0.5
     return peak / scale * (1 + (values / scale) ** 2 / freedom) ** (-(freedom + 1) / 2)

@@ -11,8 +11,7 @@ from typing import Any
 from dsse_lib.errors import InputError
 from dsse_lib.jobs.job import PATH_OPTIONS, Job, holds_a_net
 from dsse_lib.network.loading import BUNDLED
-from dsse_lib.readings.account import Account
-from dsse_lib.readings.files.cells.lists import columns_by_name, read_list
+from dsse_lib.readings.files.cells.lists import read_rows
 from dsse_lib.readings.files.words.vocabulary import TRUTHS
 from dsse_lib.readings.options import ReadOptions
 
@@ -70,18 +69,12 @@ def _rows(path: Path) -> list[tuple[int, dict[str, str]]]:
     """Return each row's line and its cells that are not empty."""
     if not os.path.isfile(path):
         raise InputError(f"There is no file {path}. Give a CSV with the columns feeder, readings.")
-    needs, account = "a header must name the columns feeder and readings.", Account()
-    table = read_list(path, {"feeder", "readings"}.issubset, needs, None, account)
-    columns = columns_by_name(table, _COLUMNS)
-    for entry in account.entries:
-        warnings.warn(f"{path}: {entry.detail.partition(';')[0]}.", stacklevel=3)
-    for name in columns.keys() - {*_COLUMNS}:
+    needs = "a header must name the columns feeder and readings."
+    rows = read_rows(path, _COLUMNS, {"feeder", "readings"}, needs)
+    for name in {name for _, cells in rows for name in cells} - {*_COLUMNS}:
         known = ", ".join(_COLUMNS)
         warnings.warn(f"{path}: ignored the column {name!r}. Read are: {known}.", stacklevel=3)
-    return [
-        (int(line), {name: cell for name, column in columns.items() if (cell := column.text(k))})
-        for k, line in enumerate(table.rows)
-    ]
+    return [(line, {name: cell for name, cell in cells.items() if cell}) for line, cells in rows]
 
 
 def _job(row: dict[str, str], folder: Path, out: Path, common: Job) -> tuple[str, Job]:

@@ -16,7 +16,7 @@ from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[2]
 LIBRARY = ROOT / "dsse_lib"
-NOTEBOOKS = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if path.name[:2] != "11"]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 FRONTS = sorted(
     ".".join(path.parent.relative_to(ROOT).parts) for path in LIBRARY.rglob("__init__.pyi")
 )

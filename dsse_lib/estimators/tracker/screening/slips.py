@@ -60,8 +60,10 @@ class Slips:
         """
         self._by_itself, prior = voltage_slip == SOUND, LIMITS.onset_readings[0]
         onsets = (self._onsets + LIMITS.onset_chance * prior) / self._readings
-        given = expected, std, voltage_slip, rounds, onsets, *self._customers(batch)
-        return _odds(*self._of(batch), *given)
+        usage, exporting = self._customers(batch)
+        return _odds(
+            *self._of(batch), expected, std, voltage_slip, rounds, onsets, usage, exporting
+        )
 
     def note(self, batch: Batch, expected: NDArray, state: NDArray, odds: NDArray) -> None:
         """Take in the readings, each one's state, and its `odds` against being sound."""
@@ -70,7 +72,7 @@ class Slips:
         keep = min(LIMITS.onset_readings[1] / self._readings, 1)
         self._onsets, self._readings = keep * self._onsets, keep * self._readings
 
-    def _of(self, batch: Batch) -> tuple[NDArray, ...]:
+    def _of(self, batch: Batch) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray]:
         readings = batch.rows, batch.values, batch.sigmas, batch.taken_ns
         return self.past, self._kinds.records, *readings
 
