@@ -34,7 +34,7 @@ class SettingsLog:
     def note_departures(self, filed: NDArray, least: NDArray) -> None:
         """Find the values of the last step that are surely more than `least` from those `filed`."""
         values, stds, _ = self._steps[-1]
-        for k in np.flatnonzero(np.abs(values - filed) > np.maximum(_SURE_SIGMAS * stds, least)):
+        for k in (np.abs(values - filed) > np.maximum(_SURE_SIGMAS * stds, least)).nonzero()[0]:
             shown = f"the voltmeters show {values[k]:.4g} here, and the file {filed[k]:.4g}"
             self._find(self._keys[k][0], int(k), filed[k], f"{shown}: a likely {MODEL_ERROR}")
 

@@ -88,9 +88,10 @@ class Solver:
         self, demand_kva: NDArray, factors: NDArray, start_pu: NDArray | None, tolerance_pu: float
     ) -> NDArray:
         """Return voltages (N,) for demands (L,), with the source's k voltages times `factors`."""
-        rise, rise_across = (each @ (factors - 1) for each in self._no_load_by_source)
-        across = self.no_load_across_pu + rise_across
-        if start_pu is not None:
+        rise, rise_across = (each.dot(factors - (1 + 0j)) for each in self._no_load_by_source)
+        if start_pu is None:
+            across = self.no_load_across_pu + rise_across
+        else:
             across = self._across_of(start_pu) + self.unsupplied
         return rise + self._iterate(demand_kva[None], across, tolerance_pu, 200, 0, rise_across)[0]
 

@@ -49,9 +49,13 @@ class Clock:
         intervals = minute - self._read_min[rows]
         intervals = intervals[intervals > 0]
         if len(intervals):
-            self._intervals_min = np.append(self._intervals_min[-_KEPT:], intervals.mean())
+            self._intervals_min = _with(self._intervals_min, intervals.sum() / len(intervals))
         if self._stamps:
-            self._gaps_min = np.append(self._gaps_min[-_KEPT:], minute - self._last_min)
+            self._gaps_min = _with(self._gaps_min, minute - self._last_min)
         self._read_min[rows], self._last_min, self._stamps = minute, minute, self._stamps + 1
         if len(self._intervals_min) < 16 or self._stamps % 16 == 0:
             self.step_min = round(usual_step_min(self._gaps_min, self._intervals_min), 6)
+
+
+def _with(recent: NDArray, latest: float) -> NDArray:
+    return np.concatenate([recent[-_KEPT:], [latest]])

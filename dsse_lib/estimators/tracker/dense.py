@@ -167,13 +167,14 @@ def variances_of(
     """Return `Belief.variances`, from the covariance of the powers and the supply."""
     layout, covariance = jacobian.point.layout, _given(total, supply)
     # Through a square root there is no cancellation, so single precision is enough.
-    root, failed = lapack.dpotrf(covariance, lower=True)
+    root, failed = lapack.dpotrf(covariance.T, lower=True, clean=False)
+    rows, place = jacobian.distinct_magnitudes
     if failed:
-        spread = jacobian.of_magnitude @ square_root(covariance)
+        spread = rows @ square_root(covariance)
     else:
-        spread = blas.strmm(1.0, root, jacobian.of_magnitude, side=1, lower=1)
+        spread = blas.strmm(1.0, root, rows, side=1, lower=1)
     legs = layout.leg_variance(covariance[: layout.n_powers, : layout.n_powers])
-    return np.einsum("nc,nc->n", spread, spread), np.maximum(legs, 0)
+    return np.einsum("nc,nc->n", spread, spread)[place], np.maximum(legs, 0)
 
 
 class DenseUpdate:

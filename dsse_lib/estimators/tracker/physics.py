@@ -19,6 +19,7 @@ from dsse_lib.readings.sensors import Sensors
 _DRIFT_PU = 0.015  # voltages that have moved this far, on average, change the derivatives by 3 %
 _DRIFT_SHARE = 0.1  # of the metered currents
 _TOLERANCE_PU = 1e-7
+_SAME_SHARE = 1e-4  # of a node's largest derivative; nodes that differ by less share a variance
 
 
 class Point(Shared):
@@ -237,6 +238,20 @@ class DenseJacobian(Jacobian):
             self.of_magnitude = np.asfortranarray(self._toward @ self._of_parts, np.float32)
         by_power = self._by_parts @ self._of_parts[:, : self.supply.start] + self.by_power
         self.matrix = np.hstack([by_power, self.by_supply, self.by_offset.toarray()])
+
+    @cached_property
+    def distinct_magnitudes(self) -> tuple[NDArray, NDArray]:
+        """The rows of `of_magnitude` that differ, and where each of its rows is among those.
+
+        Nodes with next to no current or impedance between them move as one.
+        """
+        by_power, by_supply = np.hsplit(self.of_magnitude, [self.supply.start])
+        by_power = by_power * self.point.layout.rated_kva.repeat(2)
+        size = np.abs(by_power).max(axis=1, initial=1e-30, keepdims=True)
+        marks = np.rint(np.hstack([by_power / size, np.log(size), by_supply]) / _SAME_SHARE)
+        weights = np.random.default_rng(0).integers(2**62, size=marks.shape[1])
+        _, first, place = np.unique(marks.astype(int) @ weights, True, True)  # a hash of each row
+        return np.asfortranarray(self.of_magnitude[first]), place
 
     def with_currents(self, rows: NDArray, values: NDArray) -> Self:
         """See `Jacobian.with_currents`."""

@@ -59,10 +59,8 @@ class Repeats:
 
     def may_round_to_zero(self, rows: NDArray, values: NDArray, before: NDArray) -> NDArray:
         """Return which readings are zeros of meters that count a small load in coarse steps."""
-        if not np.count_nonzero(is_zero := values == 0):
-            return is_zero
-        is_small = is_zero & (np.abs(before) <= self._kinds.appliance[rows])
-        if not (asked := is_small & (before != 0) & _fits(before, 2)).any():
+        asked = (values == 0) & (before != 0) & (np.abs(before) <= self._kinds.appliance[rows])
+        if not np.count_nonzero(asked) or not np.count_nonzero(asked := asked & _fits(before, 2)):
             return asked
         of_own = self.past["repeats"][rows] / self.past["count"][rows]
         return asked & (np.maximum(of_own, self._of_peers(rows, asked)[0]) > LIMITS.rounding_share)
