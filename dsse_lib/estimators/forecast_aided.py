@@ -21,7 +21,7 @@ from dsse_lib.estimators.steps import Predictions, Step, as_estimates
 from dsse_lib.forecasting.load_var import LoadVar
 from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.linear import lin3distflow
-from dsse_lib.network.neutrals import neutral_slopes
+from dsse_lib.network.neutrals import neutral_sensitivities
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 from dsse_lib.readings.sensors import Sensors
@@ -44,7 +44,7 @@ class _Lin3DistFlow:
         self.sensors, self._model = sensors, lin3distflow(sensors.feeder)
         no_load = np.zeros(len(sensors.feeder.injections), complex)
         # A neutral starts from no voltage, so neither its square nor its angle is linear.
-        self._neutrals, self._of_neutrals = neutral_slopes(sensors.feeder)
+        self._neutrals, self._of_neutrals = neutral_sensitivities(sensors.feeder)
         voltage_pu, tangent = self.voltage_pu(no_load), self._model.as_magnitude()
         by_power = np.exp(1j * tangent.angle_offset_rad)[:, None] * tangent.magnitude_matrix
         by_power += 1j * voltage_pu[:, None] * tangent.angle_matrix

@@ -13,7 +13,7 @@ from dsse_lib.estimators.gaussian import whitener
 from dsse_lib.forecasting.gaussian_process import Forecast
 from dsse_lib.network.feeder import Feeder, as_kva
 from dsse_lib.network.linear import lin3distflow
-from dsse_lib.network.neutrals import neutral_slopes, neutrals_of
+from dsse_lib.network.neutrals import neutral_sensitivities, neutrals_of
 from dsse_lib.network.power_flow import power_flow, solver_of
 from dsse_lib.network.sensitivity import Sensitivity
 
@@ -106,7 +106,7 @@ class VoltageModel:
             The changed model.
         """
         neutral = neutrals_of(self.feeder).of_node[self.nodes]
-        neutrals, of_neutrals = neutral_slopes(self.feeder)
+        neutrals, of_neutrals = neutral_sensitivities(self.feeder)
         rows = np.isin(self.nodes, _chosen(self.feeder, nodes)) & np.isin(neutral, neutrals)
         no_load_pu = solver_of(self.feeder).no_load_pu
         own_pu, neutral_pu = no_load_pu[self.nodes[rows]], no_load_pu[neutral[rows]]

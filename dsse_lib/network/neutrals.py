@@ -95,7 +95,7 @@ def neutrals_of(feeder: Feeder) -> Neutrals:
     return _NEUTRALS[feeder]
 
 
-def neutral_slopes(feeder: Feeder) -> tuple[NDArray, NDArray]:
+def neutral_sensitivities(feeder: Feeder) -> tuple[NDArray, NDArray]:
     """Return the n neutral nodes, and their phasors' Jacobian (n, 2L) in the powers at no load."""
     neutrals, no_load = neutrals_of(feeder), np.zeros(len(feeder.injections), complex)
     nodes = np.unique(neutrals.of_node[neutrals.nodes])

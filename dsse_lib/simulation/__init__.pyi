@@ -16,6 +16,7 @@ from .comparison import make_case as make_case
 from .customers import customer_loads as customer_loads
 from .planned import Trial as Trial
 from .profiles import TUNING_SEED as TUNING_SEED
+from .profiling import tracker_profile as tracker_profile
 from .scenarios import SCENARIOS as SCENARIOS
 from .scenarios import Scenario as Scenario
 from .scenarios import make_scenario as make_scenario

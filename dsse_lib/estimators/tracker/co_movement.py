@@ -125,9 +125,9 @@ class CoMovement:
         self._own_share = np.full(n_powers, 0.3)
         self.refined, self._worth = False, 0.0
 
-    def is_due(self, lessons: int) -> bool:
+    def is_due(self, passes: int) -> bool:
         """Return whether to fit again after so many stretches: often at first, or if it pays."""
-        return lessons < 20 or lessons % (2 if self.refined else 6) == 0
+        return passes < 20 or passes % (2 if self.refined else 6) == 0
 
     def note_worth(self, evidence: Evidence) -> None:
         """Note how much of the readings' variance the filter has put down to the directions."""

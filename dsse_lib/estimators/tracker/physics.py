@@ -177,7 +177,7 @@ class Jacobian(Shared):
         return self._toward @ self._of_supply
 
     def by_powers(self, weights: NDArray) -> NDArray:
-        """Return the slopes (C,) in the powers of a sum of the rows of `voltages`, (2N,)."""
+        """Return the gradient (C,) in the powers of a sum of the rows of `voltages`, (2N,)."""
         return self.point.layout.to_legs.T @ self._sensitivity.adjoint_parts(weights)
 
     def readings(self, rows: NDArray, changes: NDArray) -> NDArray:

@@ -22,10 +22,10 @@ class Regulation:
     def __init__(self, jacobian: Jacobian, supply: Supply, past: NDArray) -> None:
         layout, past = jacobian.point.layout, past - past.mean(axis=0)
         is_lawful = supply.regimes.weights[:, 1].sum() * supply.is_open[layout.settings]
-        self._answers: list[tuple[int, NDArray]] = []  # a tap's place in x, and its slopes (n,)
+        self._answers: list[tuple[int, NDArray]] = []  # a tap's place in x, and its gradient (n,)
         for k, (name, quantity) in enumerate(layout.setting_names):
             place = layout.n_powers + layout.settings.start + k
-            if quantity != "tap" or abs((sensed := _slopes(jacobian, name))[place]) < _LEAST_SAY:
+            if quantity != "tap" or abs((sensed := _gradient(jacobian, name))[place]) < _LEAST_SAY:
                 continue
             # Regulators nearer to the source come earlier in x, and act first.
             undoing = -sensed / sensed[place] * (np.arange(len(sensed)) < place)
@@ -36,20 +36,20 @@ class Regulation:
     def added(self, changes: NDArray) -> NDArray:
         """Return changes of x (n, k) with the regulators' answers to them."""
         changes = changes.copy()
-        for place, slopes in self._answers:
-            changes[place] += slopes @ changes
+        for place, gradient in self._answers:
+            changes[place] += gradient @ changes
         return changes
 
     def removed(self, changes: NDArray) -> NDArray:
         """Undo `added`."""
         changes = changes.copy()
-        for place, slopes in reversed(self._answers):
-            changes[place] -= slopes @ changes
+        for place, gradient in reversed(self._answers):
+            changes[place] -= gradient @ changes
         return changes
 
 
-def _slopes(jacobian: Jacobian, regulator: str) -> NDArray:
-    """Return the slopes (n,) in x of the relative voltage that a regulator's control senses."""
+def _gradient(jacobian: Jacobian, regulator: str) -> NDArray:
+    """Return the gradient (n,) in x of the relative voltage that a regulator's control senses."""
     feeder, voltage_pu = jacobian.sensors.feeder, jacobian.point.unturned_pu
     branch, by_parts = branch_of(feeder, regulator), np.zeros(2 * len(voltage_pu))
     error, node = control_error(feeder, branch, voltage_pu)

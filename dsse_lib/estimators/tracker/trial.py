@@ -10,9 +10,9 @@ from dsse_lib.estimators.tracker.learning import Model
 from dsse_lib.estimators.tracker.meters import NONE, Meters
 from dsse_lib.estimators.tracker.physics import Jacobian, Point
 
-_MOST_WITNESSES, _Q_PER_P = 200, 0.3
+_MOST_REFERENCES, _Q_PER_P = 200, 0.3
 _LINEAR_ERROR = 0.15  # of the change that the own readings make to one of the network
-_FLOW_ERROR = 0.02  # of a flow, as a witness: losses, and loads that the file does not have
+_FLOW_ERROR = 0.02  # of a flow, in a cross-check: losses, and loads that the file does not have
 
 
 class Trial:
@@ -73,8 +73,8 @@ class Trial:
         is_now = windows is None or windows.middle_min[windows.of] == 0
         return point.sensors.residual(rows, self.batch.values, fitted) * is_now
 
-    def witness(self, used: NDArray, asked: NDArray) -> tuple[NDArray, NDArray]:
-        """A `screening.Witness`: own readings speak of the network's, and those of own ones."""
+    def cross_check(self, used: NDArray, asked: NDArray) -> tuple[NDArray, NDArray]:
+        """A `screening.CrossCheck`: own readings speak of the network's, and those of own ones."""
         rows, values, network = self.batch.rows, self.batch.values, np.flatnonzero(self.is_network)
         component, slope = self.meters.component[rows], self.meters.slope[rows]
         own, added = used & (component != NONE), 0 * self._belief.parts
@@ -88,23 +88,23 @@ class Trial:
             return implied, variance + of_linearising[places] + (_FLOW_ERROR * implied) ** 2
         is_flow = self.meters.sensors.is_flow[rows]
         places = np.flatnonzero(used[network])
-        places = places[np.argsort(~is_flow[network[places]], kind="stable")][:_MOST_WITNESSES]
+        places = places[np.argsort(~is_flow[network[places]], kind="stable")][:_MOST_REFERENCES]
         noise = (self.noise + is_flow * (_FLOW_ERROR * values) ** 2)[network] + of_linearising
-        witnesses = rows[network[places]]
+        references = rows[network[places]]
         # A load's reactive power is in doubt with its active power, and must not speak for it.
         moved = np.zeros(self.jacobian.supply.start + 1)  # the last stands for no component
         moved[component] = self.innovation / slope
         of_p = component[asked][(component[asked] != NONE) & (component[asked] % 2 == 0)]
         doubt = np.hypot(moved[of_p + 1], _Q_PER_P * moved[of_p])
-        by_q = self.jacobian.columns(witnesses, of_p + 1) * doubt
+        by_q = self.jacobian.columns(references, of_p + 1) * doubt
         whiten = whitener(self.update.covariance(places) + np.diag(noise[places]) + by_q @ by_q.T)
-        effect = whiten @ self.jacobian.columns(witnesses, component[asked].clip(0))
+        effect = whiten @ self.jacobian.columns(references, component[asked].clip(0))
         effect *= (component[asked] != NONE) / slope[asked]
         precision = (effect**2).sum(axis=0) + 1e-100
         taken = values[asked] - self.innovation[asked] * ~used[asked]
         white = whiten @ left[places]
         change = white @ effect / precision
-        # What is not known of a distrusted load itself is no doubt on the witnesses. But they are
+        # What is not known of a distrusted load itself is no doubt on the references. But they are
         # worth less if much else is amiss.
         known = np.maximum(1 - precision * self.update.variance[asked] * ~used[asked], 0.1)
         amiss = (white @ white - precision * change**2) / max(len(white) - 1, 1)

@@ -70,7 +70,9 @@ class Updater:
         trial.noise, variance = scale * batch.sigmas**2, trial.update.variance
         verdict, is_news = np.zeros(len(rows), int), np.ones(len(rows), bool)
         if self._screen:
-            verdict, turned = self._screen.judge(batch, expected, np.sqrt(variance), trial.witness)
+            verdict, turned = self._screen.judge(
+                batch, expected, np.sqrt(variance), trial.cross_check
+            )
             if np.count_nonzero(turned):
                 trial.turn(turned)
             # A meter that reports only on a change says ever less by repeating itself.

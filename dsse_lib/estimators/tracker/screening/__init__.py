@@ -37,7 +37,7 @@ VOLTAGE, STUCK, OUTLIER, SETTING, MISFIT, BEYOND = range(slips.ZERO + 1, len(REA
 
 # Given which of the m readings to use and which j to ask about: the true values that the others
 # imply for those, and their variances.
-Witness = Callable[[NDArray, NDArray], tuple[NDArray, NDArray]]
+CrossCheck = Callable[[NDArray, NDArray], tuple[NDArray, NDArray]]
 
 
 class Screen:
@@ -57,7 +57,7 @@ class Screen:
         self._was_impossible = np.pad(self._was_impossible, (0, added))
 
     def judge(
-        self, batch: Batch, expected: NDArray, std: NDArray, witness: Witness
+        self, batch: Batch, expected: NDArray, std: NDArray, cross_check: CrossCheck
     ) -> tuple[NDArray, NDArray]:
         """Return each reading's index in REASONS, and which reversed ones to use turned round."""
         sensors, rows, values = self._kinds.sensors, batch.rows, batch.values
@@ -74,7 +74,7 @@ class Screen:
         asked = ((verdict == STUCK) & sensors.is_direct[rows]).nonzero()[0]
         if len(asked := asked[: LIMITS.most_doubtful]):
             both = np.column_stack([values, expected])[asked]
-            evidence = _evidence(both, *witness(verdict == TRUSTED, asked)) @ [1, -1]
+            evidence = _evidence(both, *cross_check(verdict == TRUSTED, asked)) @ [1, -1]
             verdict[asked[self.repeats.is_borne_out(rows[asked], evidence)]] = TRUSTED
         turned = np.zeros(len(rows), bool)
         if len(flows := (sensors.is_flow[rows] & (verdict == TRUSTED)).nonzero()[0]):
@@ -82,7 +82,9 @@ class Screen:
             before = self._slips.past["last"][batch.rows]
             rounds = self.repeats.may_round_to_zero(batch.rows, batch.values, before)
             odds, lasts = self._slips.odds(batch, expected, std[flows], voltage_slip[flows], rounds)
-            against = self._hear(witness, batch, expected, odds, lasts, verdict, flows)
+            against = self._weigh_doubtful(
+                cross_check, batch, expected, odds, lasts, verdict, flows
+            )
             if np.count_nonzero(lasts):
                 meter = self._kinds.meter[batch.rows]
                 turned[flows] = np.isin(meter, meter[lasts & (verdict[flows] == slips.REVERSED)])
@@ -101,9 +103,9 @@ class Screen:
             states[beside] = state
         return states
 
-    def _hear(
+    def _weigh_doubtful(
         self,
-        witness: Witness,
+        cross_check: CrossCheck,
         batch: Batch,
         expected: NDArray,
         odds: NDArray,
@@ -111,7 +113,7 @@ class Screen:
         verdict: NDArray,
         flows: NDArray,
     ) -> NDArray:
-        """Add the witnesses' evidence to the `odds` of doubtful flows, and give their `verdict`.
+        """Add the other readings' evidence to the `odds` of doubtful flows; set their `verdict`.
 
         Returns the odds of each one's likeliest slip against its being sound.
         """
@@ -126,7 +128,7 @@ class Screen:
             if len(asked := np.flatnonzero(group & is_doubtful)):
                 asked = asked[np.argsort(-doubt[asked], kind="stable")[: LIMITS.most_doubtful]]
                 true = self._slips.true_values(batch.take(asked), expected[asked])
-                implied, variance = witness(verdict == TRUSTED, flows[asked])
+                implied, variance = cross_check(verdict == TRUSTED, flows[asked])
                 is_first = ~past["seen"][batch.rows[asked]]
                 true[is_first, slips.ZERO] = implied[is_first]  # a first zero may hide any value
                 evidence = _evidence(true, implied, variance)
@@ -160,10 +162,10 @@ def _likeliest(kinds: KindRecords, rows: Indices, odds: Matrix) -> tuple[NDArray
 def _evidence(true: NDArray, implied: NDArray, variance: NDArray) -> NDArray:
     """Return the log likelihood of true values (j, i), given what the other readings imply (j,).
 
-    The first column is the value as read. A witness is less sure of a large change from that.
+    The first column is the value as read. They are less sure of a large change from that.
     """
     changes = np.column_stack([implied, true[:, 1:]]) - true[:, :1]
-    variances = variance[:, None] + (LIMITS.witness_error * changes) ** 2
+    variances = variance[:, None] + (LIMITS.implied_error * changes) ** 2
     squares = (true - implied[:, None]) ** 2 / variances
     return np.maximum(-2.5 * np.log1p(squares / 4), -LIMITS.most_evidence)
 

@@ -36,10 +36,10 @@ class Thresholds(NamedTuple):
     fading_per_hour: float = 0.5  # of the odds of a fault that a real change could mimic
     daylight_min: float = 1200.0  # no export of solar power lasts longer
 
-    # The network's readings as witnesses.
+    # Cross-checks against the other readings.
     doubtful_odds: float = 7.0
     most_doubtful: int = 16
-    witness_error: float = 0.1  # of the change that a witness is asked about
+    implied_error: float = 0.1  # of the change that they imply
     most_evidence: float = 8.0
     settled_weight: float = 0.1  # of that, on a clamp that is used turned round
 
@@ -52,7 +52,7 @@ class Thresholds(NamedTuple):
     rounding_share: float = 0.2  # of repeats, from which those steps count as coarse
     dead_band_runs: int = 3
     real_run_evidence: float = 3.0  # from the network, summed over the run
-    run_fading: float = 0.7  # of that sum at each reading, since the witnesses' errors last
+    run_fading: float = 0.7  # of that sum at each reading, since the network's errors last
     clipped_share: float = 0.98  # of a generator's peak
 
 
