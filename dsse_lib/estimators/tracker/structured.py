@@ -6,7 +6,7 @@ those of one leg would also tie an element's devices together, which is left out
 network would tie every device to every other, so they correct each step's estimate and are then
 let go, but for what they say of the supply, and of each ratio and gain alone.
 
-Inside this module the parts are ordered by device, then part, then component: n = U K 2.
+The blocks and the factor are ordered as in `device_blocks`.
 """
 
 from dataclasses import dataclass, replace
@@ -14,104 +14,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from dsse_lib.compiled import Blocks, Indices, Rows, Vector, kernel
 from dsse_lib.estimators.gaussian import square_root, upright
 from dsse_lib.estimators.tracker.algebra import regression, whitener
 from dsse_lib.estimators.tracker.batch import Windows
 from dsse_lib.estimators.tracker.belief import Belief, Posterior
+from dsse_lib.estimators.tracker.device_blocks import (
+    WIDTH,
+    add_squares,
+    block_whitener,
+    by_device,
+    by_part,
+    renewed_factor,
+    sums_of_parts,
+    take_squares,
+)
 from dsse_lib.estimators.tracker.dynamics import N_PARTS, Noise
 from dsse_lib.estimators.tracker.layout import Layout, Shared
 from dsse_lib.estimators.tracker.network_correction import MIXES, Correction, Spread
 from dsse_lib.estimators.tracker.physics import Jacobian
 
 _RANK = 24  # shared directions that are kept
-_WIDTH = 2 * N_PARTS
 _FEW_DRAWS, _MOST_MIXES = 8, 2 * MIXES
 _UNDRAWN = 0.3  # of a reading's variance, which a few draws miss because it is local
 
 
-def _by_device(by_part: NDArray) -> NDArray:
-    """Reorder (K C, j) or (K, C, j) as (n, j)."""
-    columns = by_part.shape[-1]
-    return by_part.reshape(N_PARTS, -1, 2 * columns).transpose(1, 0, 2).reshape(-1, columns)
-
-
-def _by_part(by_device: NDArray) -> NDArray:
-    """Reorder (n, j) as (K C, j)."""
-    columns = by_device.shape[-1]
-    swapped = by_device.reshape(-1, N_PARTS, 2 * columns).transpose(1, 0, 2)
-    return swapped.reshape(-1, columns)
-
-
 def _total(blocks: NDArray, factor: NDArray, supply: NDArray) -> Spread:
     """Return the covariance of the powers, which are the sums of their parts, and the supply."""
-    return Spread(*_sums_of_parts(blocks, np.ascontiguousarray(factor)), supply)
-
-
-@kernel
-def _sums_of_parts(blocks: Blocks, factor: Rows) -> tuple[NDArray, NDArray]:
-    own, shared = np.zeros((len(blocks), 2, 2)), np.zeros((2 * len(blocks), factor.shape[1]))
-    for device in range(len(blocks)):
-        for i in range(_WIDTH):
-            for k in range(factor.shape[1]):
-                shared[2 * device + i % 2, k] += factor[_WIDTH * device + i, k]
-            for j in range(_WIDTH):
-                own[device, i % 2, j % 2] += blocks[device, i, j]
-    return own, shared
-
-
-@kernel
-def _add_squares(blocks: Blocks, columns: Rows) -> None:
-    """Add the diagonal blocks of `columns @ columns.T` to `blocks`."""
-    for device in range(len(blocks)):
-        for i in range(_WIDTH):
-            for j in range(i + 1):
-                total = 0.0
-                for k in range(columns.shape[1]):
-                    total += columns[_WIDTH * device + i, k] * columns[_WIDTH * device + j, k]
-                blocks[device, i, j] += total
-                blocks[device, j, i] = blocks[device, i, j]
-
-
-@kernel
-def _take_squares(blocks: Blocks, starts: Indices, places: Indices, values: Vector) -> None:
-    """Take the diagonal blocks of `rows.T @ rows` from `blocks`; the rest are `rows` as CSR."""
-    for row in range(len(starts) - 1):
-        for a in range(starts[row], starts[row + 1]):
-            for b in range(starts[row], starts[row + 1]):
-                device = places[a] // _WIDTH
-                if places[b] // _WIDTH == device:
-                    blocks[device, places[a] % _WIDTH, places[b] % _WIDTH] -= values[a] * values[b]
-
-
-@kernel
-def _renewed(factor: Rows, decay: Vector, fresh: Rows, parts: Indices) -> NDArray:
-    """Return the factor decayed, with j more columns: `fresh` (C, j), each on one of the parts."""
-    rank = factor.shape[1]
-    renewed = np.empty((len(factor), rank + len(parts)))
-    for row in range(len(factor)):
-        part, component = row % _WIDTH // 2, row // _WIDTH * 2 + row % 2
-        for k in range(rank):
-            renewed[row, k] = decay[part] * factor[row, k]
-        for k in range(len(parts)):
-            renewed[row, rank + k] = fresh[component, k] * (parts[k] == part)
-    return renewed
-
-
-def _block_whitener(covariance: sparse.csr_array) -> sparse.csr_array:
-    """Return sparse T with `T.T @ T` the inverse of a covariance that falls into small blocks."""
-    label = connected_components(covariance, directed=False)[1]
-    order, sizes = np.argsort(label, kind="stable"), np.bincount(label)
-    pieces = []
-    for size in np.unique(sizes):
-        members = order[sizes[label[order]] == size].reshape(-1, size)
-        row, column = members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
-        blocks = covariance[row, column].reshape(-1, size, size) * (1 + 1e-12 * np.eye(size))
-        pieces.append((np.linalg.inv(np.linalg.cholesky(blocks)).ravel(), row, column))
-    values, row, column = map(np.concatenate, zip(*pieces, strict=True))
-    return sparse.csr_array((values, (row, column)), shape=covariance.shape)
+    return Spread(*sums_of_parts(blocks, np.ascontiguousarray(factor)), supply)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,12 +63,12 @@ class StructuredGain(Shared):
     def pull_back(self, scores: NDArray, rng: np.random.Generator) -> None:
         """See `belief.Gain`. Own readings say nothing of the extras."""
         size = len(self.factor)
-        flat, (count, rank) = _by_device(scores[:size]), self.seen.shape
+        flat, (count, rank) = by_device(scores[:size]), self.seen.shape
         white = rng.standard_normal((count + rank, flat.shape[1]))
         innovations = white[:count] + self.seen @ white[count:]
         innovations[:, 0] = self.innovation
         innovations -= self.cross @ flat + self.seen @ (self.factor.T @ flat)
-        scores[:size] += _by_part(self.jacobian.T @ self.weighted(innovations))
+        scores[:size] += by_part(self.jacobian.T @ self.weighted(innovations))
 
 
 class StructuredBelief(Belief):
@@ -151,7 +81,7 @@ class StructuredBelief(Belief):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self.blocks = np.zeros((layout.n_devices, _WIDTH, _WIDTH))
+        self.blocks = np.zeros((layout.n_devices, WIDTH, WIDTH))
         self.factor = np.zeros((self.n_parts, 0))
         self.supply = np.zeros((layout.supply.stop,) * 2)
         self.offsets = np.zeros(layout.to_taps.shape[1])
@@ -172,13 +102,13 @@ class StructuredBelief(Belief):
         part, direction = np.nonzero(renewal[:, None] * noise.shared * noise.directions.any(axis=0))
         fresh = noise.directions.take(direction, axis=1)
         fresh *= np.sqrt(renewal[part] * noise.shared[part, direction])
-        self.factor = _renewed(np.ascontiguousarray(self.factor), decay, fresh, part)
+        self.factor = renewed_factor(np.ascontiguousarray(self.factor), decay, fresh, part)
         if self.factor.shape[1] > _RANK:
             self._truncate(noise)
 
     def widen_along(self, direction: NDArray, variances: NDArray) -> None:
         columns = np.diag(np.sqrt(variances))[:, None, variances > 0] * direction[:, None]
-        self.factor = np.hstack([self.factor, _by_device(columns)])
+        self.factor = np.hstack([self.factor, by_device(columns)])
 
     def _truncate(self, noise: Noise) -> None:
         """Keep the directions that most exceed the devices' own variance; blocks take the rest."""
@@ -186,7 +116,7 @@ class StructuredBelief(Belief):
         weight = np.tile((own + 1e-6 * own.mean()) ** -0.5, N_PARTS).reshape(-1, 1)
         weighted = self.factor * weight
         turn = upright(np.linalg.eigh(weighted.T @ weighted)[1])
-        _add_squares(self.blocks, self.factor @ turn[:, :-_RANK])
+        add_squares(self.blocks, self.factor @ turn[:, :-_RANK])
         self.factor = self.factor @ turn[:, -_RANK:]
 
     def drift(self, variances: NDArray, reset: list[int]) -> None:
@@ -247,7 +177,7 @@ class StructuredUpdate:
 
         reads = jacobian.by_power[rows[own]].tocoo()
         device, component = np.divmod(reads.col, 2)
-        column = (device * _WIDTH + component)[:, None] + 2 * np.arange(N_PARTS)
+        column = (device * WIDTH + component)[:, None] + 2 * np.arange(N_PARTS)
         values = reads.data[:, None] * weights[of[own]][reads.row]
         place = (reads.row.repeat(N_PARTS), column.ravel())
         self._by_z = sparse.csr_array((values.ravel(), place), (own.sum(), belief.n_parts))
@@ -285,10 +215,10 @@ class StructuredUpdate:
 
     @staticmethod
     def _cross(jacobian: sparse.csr_array, blocks: NDArray) -> sparse.csr_array:
-        device, place = np.divmod(jacobian.indices, _WIDTH)
+        device, place = np.divmod(jacobian.indices, WIDTH)
         values = jacobian.data[:, None] * blocks[device, place]
-        columns = device[:, None] * _WIDTH + np.arange(_WIDTH)
-        entries = values.ravel(), columns.ravel(), _WIDTH * jacobian.indptr
+        columns = device[:, None] * WIDTH + np.arange(WIDTH)
+        entries = values.ravel(), columns.ravel(), WIDTH * jacobian.indptr
         cross = sparse.csr_array(entries, jacobian.shape)
         cross.sum_duplicates()
         return cross
@@ -298,22 +228,22 @@ class StructuredUpdate:
     ) -> NDArray:
         belief, kept, used = self._belief, used[self._own], self._own & used
         self._blocks, self._factor = belief.blocks.copy(), belief.factor
-        np.einsum("uii->ui", self._blocks)[:] += _by_device(added[..., None]).reshape(-1, _WIDTH)
+        np.einsum("uii->ui", self._blocks)[:] += by_device(added[..., None]).reshape(-1, WIDTH)
         self._gain, self._change = None, np.zeros(belief.n_parts)
         if kept.any():
             by_z = self._by_z[kept]
             cross = self._cross(by_z, self._blocks)
             of_noise = sparse.diags_array((noise + self._unexplained)[used])
-            whiten = _block_whitener((cross @ by_z.T + of_noise).tocsr())
+            whiten = block_whitener((cross @ by_z.T + of_noise).tocsr())
             by_z, cross, seen, white = (
                 whiten @ a for a in (by_z, cross, self._seen[kept], innovation[used])
             )
             shrink = whitener(np.eye(seen.shape[1]) + seen.T @ seen)
             self._gain = StructuredGain(by_z, cross, belief.factor, seen, shrink, white)
             weighted = self._gain.weighted(white[:, None])
-            self._change = _by_part(cross.T @ weighted + belief.factor @ (seen.T @ weighted))[:, 0]
+            self._change = by_part(cross.T @ weighted + belief.factor @ (seen.T @ weighted))[:, 0]
             self._factor = (belief.factor - cross.T @ seen) @ shrink.T
-            _take_squares(
+            take_squares(
                 self._blocks, cross.indptr.astype(int), cross.indices.astype(int), cross.data
             )
         self._spread = _total(self._blocks, self._factor, 0 * belief.supply)
