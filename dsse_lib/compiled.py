@@ -4,14 +4,16 @@ A kernel is plain Python, and so is every function that it calls. To step throug
 set NUMBA_DISABLE_JIT=1.
 """
 
+import json
 import pickle
 from collections.abc import Callable, Iterator
-from dis import get_instructions
+from dis import Instruction, get_instructions
 from functools import cache, wraps
 from hashlib import sha256
 from inspect import isfunction, ismodule, signature
 from pathlib import Path
 from time import perf_counter, process_time
+from types import CodeType
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -30,6 +32,7 @@ Blocks = Annotated[NDArray, np.dtype(float), 3, "C"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _SECONDS_COMPILING: dict[Callable[[], float], float] = {perf_counter: 0.0, process_time: 0.0}
+_CONSTANT = (int, float, complex, str, tuple, np.generic, np.ndarray)
 # Sums may be reordered, but infinities and NaN keep their meaning, and division by zero is NumPy's.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
@@ -74,7 +77,8 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.types.Array(numba.from_dtype(element), dimensions, layout)
 
     # numba would notice a change to the kernel's own file only, and run stale code after any other.
-    digest = sha256(b"".join(_ingredients(function))).hexdigest()[:12]
+    options = json.dumps(_OPTIONS, default=sorted).encode()  # a set's order varies by process
+    digest = sha256(options + b"".join(_ingredients(function))).hexdigest()[:12]
     function.__qualname__ = f"{function.__name__}_{digest}"  # which names the cache's files
     types = tuple(as_type(each.annotation) for each in signature(function).parameters.values())
     try:
@@ -86,13 +90,26 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
 def _ingredients(function: Callable[..., Any]) -> Iterator[bytes]:
     """Yield the sources and constants that a function is made of, and let kernels call them."""
     yield Path(function.__code__.co_filename).read_bytes()
-    loads = (each for each in get_instructions(function) if each.opname == "LOAD_GLOBAL")
-    for value in map(function.__globals__.get, dict.fromkeys(each.argval for each in loads)):
+    steps = list(_instructions(function.__code__))
+    names = dict.fromkeys(each.argval for each in steps if each.opname == "LOAD_GLOBAL")
+    attributes = dict.fromkeys(each.argval for each in steps if each.opname == "LOAD_ATTR")
+    for value in map(function.__globals__.get, names):
         if isfunction(value):
             _make_callable(value)
             yield from _ingredients(value)
-        elif not ismodule(value):
+        elif ismodule(value):
+            members = map(vars(value).get, attributes)
+            yield from (pickle.dumps(each) for each in members if isinstance(each, _CONSTANT))
+        else:
             yield pickle.dumps(value)
+
+
+def _instructions(code: CodeType) -> Iterator[Instruction]:
+    """Yield the instructions of a function, and of the functions and comprehensions within it."""
+    yield from get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
 
 
 @cache
