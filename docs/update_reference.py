@@ -20,7 +20,8 @@ FOLDER = ROOT / "docs" / "reference"
 
 # Notebooks import these directly, and not from a front.
 _MODULES = ["errors", "metrics", "parallel", "resources"]
-_MODULES += [f"reporting.report.{name}" for name in ("advice", "findings", "plots", "prose")]
+_REPORT = ("actions", "advice", "findings", "inputs", "plots", "prose", "states")
+_MODULES += [f"reporting.report.{name}" for name in _REPORT]
 _NAMED = ("parameters", "other parameters", "attributes")
 _TITLES = {"parameters": "Arguments", "other parameters": "Keywords"}
 _WIDTH = 96
@@ -49,13 +50,13 @@ def _examples() -> str:
 
 
 def _used_from(module: griffe.Module) -> Iterator[tuple[str, griffe.Object]]:
-    """Yield what a notebook or the manual uses of a module's own names."""
+    """Yield what a notebook or the manual uses of the names that a module defines or exports."""
     lines = re.findall(rf"from {module.path} import (\([^)]*|.*)", _examples())
     used = re.findall(r"\w+", " ".join(lines))
     used += re.findall(rf"(?<![\w.]){module.name}\.(\w+)", _examples())
     for name, member in sorted(module.members.items()):
-        if name in used and not member.is_alias:
-            yield name, member
+        if name in used and (not member.is_alias or member.is_exported):
+            yield name, _found(member.path)
 
 
 def public() -> dict[str, dict[str, griffe.Object]]:
