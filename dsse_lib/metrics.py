@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 __all__ = ["coverage", "mae", "over_seeds", "rmse"]
 
+Z_95 = 1.959964  # standard deviations on either side of a 95 % interval
 _Axis = int | tuple[int, ...] | None
 
 

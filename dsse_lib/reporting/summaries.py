@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dsse_lib.estimators.result import Estimate, chunk_steps
+from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.reporting.report.rounding import counted, one_line
@@ -76,7 +77,7 @@ def _voltage_rows(estimate: Estimate) -> dict[str, str]:
                 bus, phase = feeder.nodes[["bus", "phase"]].iloc[nodes[k]]
                 std = np.nan if std_pu is None else std_pu[step, nodes[k]]
                 text = f"{vm_pu[step, k]:.3f} p.u."
-                text += f" ± {1.96 * std:.3f} (95 %)" if std > 0 else ""
+                text += f" ± {Z_95 * std:.3f} (95 %)" if std > 0 else ""
                 text += f" at bus {one_line(bus)}" + ("" if feeder.balanced else f", phase {phase}")
                 extremes[label] = scores[step, k], f"{text}, {clock(part.times[step])}"
     rows = {label: text for label, (_, text) in extremes.items()}

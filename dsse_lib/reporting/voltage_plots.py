@@ -18,6 +18,7 @@ from dsse_lib.errors import InputError, check_choice, did_you_mean
 from dsse_lib.estimators.operating_point import step_at
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.violations import check_limits
+from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import GROUND, PHASES, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.power_flow import power_flow
@@ -27,7 +28,7 @@ from dsse_lib.reporting.style import color, plain
 from dsse_lib.reporting.summaries import clock
 
 _KINDS = ("map", "profile")
-_Z95, _FEW_TIMES, _MOST_RINGS = 1.96, 30, 60
+_FEW_TIMES, _MOST_RINGS = 30, 60
 Limits = tuple[float, float] | None
 
 
@@ -149,7 +150,7 @@ def _profile(ax: Axes, feeder: Feeder, vm_pu: NDArray, std_pu: NDArray | None) -
         size, label = 4 if is_few else 1.5, _label(feeder, phase)
         ax.plot(*points[own].T, "o", ms=size, mew=0, color=shade, label=label)
         if std_pu is not None and (std_pu[own] > 0).any():
-            low, high = vm_pu[own] + np.outer([-_Z95, _Z95], std_pu[own])
+            low, high = vm_pu[own] + np.outer([-Z_95, Z_95], std_pu[own])
             style: dict[str, Any] = {"lw": 4 if is_few else 1, "alpha": 0.2 if is_few else 0.06}
             ax.vlines(depth[own], low, high, shade, zorder=1, **style)
             ax.set_ylabel("voltage (p.u.), with 95 % band")
@@ -193,7 +194,7 @@ def _over_time(
         marker = "o" if len(days) < _FEW_TIMES else ""
         ax.plot(days, own_pu, marker=marker, ms=4, lw=1.2, color=shade, label=plain(entry))
         if std_pu is not None and (std_pu[:, node] > 0).any():
-            low, high = own_pu + np.outer([-_Z95, _Z95], std_pu[:, node])
+            low, high = own_pu + np.outer([-Z_95, Z_95], std_pu[:, node])
             if len(days) > 1:
                 ax.fill_between(days, low, high, color=shade, alpha=0.2, lw=0)
             else:

@@ -8,10 +8,10 @@ from dsse_lib.errors import InputError
 from dsse_lib.estimators import bayesian
 from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import LoadForecaster
+from dsse_lib.metrics import coverage, rmse
 from dsse_lib.network.feeder import as_kva
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.reporting.metrics import coverage, rmse
 from dsse_lib.simulation.dobbe import set_up
 
 START = pd.Timestamp("2024-01-01")

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dsse_lib import estimate, load_feeder
 from dsse_lib.errors import ConvergenceError, InputError
 from dsse_lib.forecasting.load_var import LoadVar
+from dsse_lib.metrics import rmse
 from dsse_lib.network.linear import lin3distflow
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.reporting.metrics import rmse
 from dsse_lib.simulation.meters import (
     every_step,
     head_meter,

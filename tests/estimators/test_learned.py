@@ -12,7 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.learned import METHODS
-from dsse_lib.reporting.metrics import rmse
+from dsse_lib.metrics import rmse
 from dsse_lib.simulation.de_la_varga import set_up
 
 # P, Q, Pf and Qf of Table II in De la Varga et al.

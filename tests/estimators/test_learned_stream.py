@@ -11,8 +11,8 @@ from dsse_lib.errors import InputError
 from dsse_lib.estimators.learned import LearnedEstimators
 from dsse_lib.estimators.learned_stream import run
 from dsse_lib.estimators.result import Estimate
+from dsse_lib.metrics import rmse
 from dsse_lib.network.loading import load_feeder
-from dsse_lib.reporting.metrics import rmse
 from dsse_lib.simulation.de_la_varga import metered_days, set_up
 from dsse_lib.simulation.meters import every_step, simulate_readings
 from dsse_lib.simulation.scenarios import make_scenario

@@ -13,11 +13,11 @@ from dsse_lib.estimators.tracker import network_correction, structured
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.network_correction import Spread
 from dsse_lib.estimators.tracker.physics import DenseJacobian, Jacobian, Point
+from dsse_lib.metrics import coverage, rmse
 from dsse_lib.network import sensitivity
 from dsse_lib.network.elimination import Elimination
 from dsse_lib.network.power_flow import solver_of
 from dsse_lib.readings.sensors import Sensors
-from dsse_lib.reporting.metrics import coverage, rmse
 from dsse_lib.simulation import meters
 from dsse_lib.simulation.chain import chain_feeder
 from dsse_lib.simulation.scenarios import Scenario, make_scenario

@@ -9,8 +9,8 @@ from dsse_lib.errors import InputError
 from dsse_lib.estimators.pseudo_measurements import wls_with_pseudo_measurements
 from dsse_lib.estimators.voltage_differences import DifferenceEstimator, VoltageModel
 from dsse_lib.forecasting.gaussian_process import Forecast
+from dsse_lib.metrics import coverage, rmse
 from dsse_lib.network.feeder import as_kva
-from dsse_lib.reporting.metrics import coverage, rmse
 from dsse_lib.simulation.dobbe import SENSOR_BUSES, nodes_of
 
 SIGMA_PU = 1e-4

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from dsse_lib.errors import InputError
 from dsse_lib.forecasting.gaussian_process import LoadForecaster
-from dsse_lib.reporting.metrics import coverage, rmse
+from dsse_lib.metrics import coverage, rmse
 
 TIMES = pd.date_range("2024-01-01", periods=12 * 168, freq="h")
 SPLIT = 9 * 168

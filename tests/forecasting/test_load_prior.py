@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 from dsse_lib import load_feeder
 from dsse_lib.forecasting.gaussian_process import Forecast
 from dsse_lib.forecasting.load_prior import LastReadings, LoadPrior
+from dsse_lib.metrics import coverage, rmse
 from dsse_lib.readings.stream import Stream
-from dsse_lib.reporting.metrics import coverage, rmse
 
 
 def test_last_readings_find_the_memory_of_a_known_process():

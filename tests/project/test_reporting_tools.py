@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 from dsse_lib import InputError, load_feeder
+from dsse_lib.metrics import coverage, mae, over_seeds, rmse
 from dsse_lib.reporting import sliders
 from dsse_lib.reporting.feeder_map import draw_feeder
-from dsse_lib.reporting.metrics import coverage, mae, over_seeds, rmse
 from dsse_lib.reporting.results import Results
 from dsse_lib.reporting.style import color, plain
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.dates import date2num
+from scipy.stats import norm
 
 import dsse_lib as dsse
 from dsse_lib.estimators import result as result_module
@@ -119,7 +120,7 @@ def test_a_place_over_time_has_its_band_and_takes_a_second_estimate(result):
     own_pu = at_bus(result, "611")["c"].to_numpy()
     np.testing.assert_allclose(ax.lines[0].get_data(), [date2num(zoned.times), own_pu])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
-    assert np.ptp(band) == pytest.approx(np.ptp(own_pu) + 2 * 1.96 * 0.002)
+    assert np.ptp(band) == pytest.approx(np.ptp(own_pu) + 2 * norm.ppf(0.975) * 0.002)
     assert "12:00" in [text.get_text() for text in ax.get_xticklabels()]
     zoned.what_if({"load.611": 99}).plot("611", ax=ax, limits=(0.95, 1.05), label="then")
     assert [text.get_text() for text in ax.get_legend().texts] == ["now", "then", "limits"]

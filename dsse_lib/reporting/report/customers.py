@@ -5,9 +5,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.result import Estimate
+from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.reporting.outcome import phase_voltages_pu
-from dsse_lib.reporting.report.states import Z_95, Trace, chances_outside
+from dsse_lib.reporting.report.states import Trace, chances_outside
 
 BELOW, ABOVE = range(2)
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from dsse_lib.metrics import Z_95
 from dsse_lib.readings.table import place_name, sensor_columns
 from dsse_lib.reporting.report.readings import COVERAGE
 from dsse_lib.reporting.report.readings import LEAST_COVERAGE as LEAST_COVERAGE  # released here
 from dsse_lib.reporting.report.rounding import Limits, counted, side_of, written
-from dsse_lib.reporting.report.states import Z_95, largest
+from dsse_lib.reporting.report.states import largest
 from dsse_lib.reporting.report.summary import RunSummary
 
 ROWS = 8

@@ -13,12 +13,13 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
+from dsse_lib.metrics import Z_95
 from dsse_lib.readings.table import as_key, sensor_columns
 from dsse_lib.reporting.feeder_map import draw_feeder
 from dsse_lib.reporting.report import findings
 from dsse_lib.reporting.report.readings import SCORE_EDGES
 from dsse_lib.reporting.report.rounding import one_line
-from dsse_lib.reporting.report.states import Z_95, Trace, largest
+from dsse_lib.reporting.report.states import Trace, largest
 from dsse_lib.reporting.report.summary import RunSummary
 from dsse_lib.reporting.style import color, plain
 

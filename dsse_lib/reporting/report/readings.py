@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dsse_lib.estimators.result import MISFIT_WARNING, MODEL_ERROR, SUPPLY_LOST, UNFIT, Estimate
+from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import Feeder, name_some
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.table import SENSOR, SETTINGS, Key, as_key, sensor_columns
 from dsse_lib.reporting.report.rounding import side_of
-from dsse_lib.reporting.report.states import Z_95
 
 LEAST_COVERAGE = 0.85
 COVERAGE = (100 * LEAST_COVERAGE, np.inf)  # what is not marked, in percent

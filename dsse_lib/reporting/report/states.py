@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from dsse_lib.estimators.result import Estimate
 from dsse_lib.estimators.violations import chances_beyond
+from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import GROUND, Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.readings.locating import locate
@@ -13,7 +14,6 @@ from dsse_lib.readings.table import SENSOR as SENSOR  # released under this path
 from dsse_lib.readings.table import sensor_columns
 from dsse_lib.reporting.outcome import phase_voltages_pu
 
-Z_95 = 1.959964
 _MOST_BINS, _FEWEST_BINS, _MOST_ENTRIES = 1500, 100, 2_500_000
 _NO_RATING_A = 1e6  # models say "no limit" with 99999 kA
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
