@@ -20,7 +20,7 @@ from tracker_cases import (
     wandering,
 )
 
-from dsse_lib import Tracker, estimate
+from dsse_lib import Tracker, estimate, simulate
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.result import UNFIT
 from dsse_lib.estimators.tracker.layout import Layout
@@ -130,6 +130,15 @@ def test_taps_and_switches_that_nobody_reports_are_found_on_their_steps(form):
     assert np.mean(found["capacitor.bank"] == closed) > 0.95
     assert {"transformer.reg", "capacitor.bank"} <= set(result.flagged["element"])
     assert result.flagged["reason"].str.contains("tap or model error").all()
+
+
+@pytest.mark.parametrize(("name", "seed"), [("ieee13", 0), ("ieee13", 105), ("ieee37", 100)])
+def test_the_taps_and_the_unread_source_before_them_are_chosen_to_fit_together(name, seed):
+    case = simulate(name, steps=96, seed=seed)
+    found = estimate(case.feeder, case.readings)
+    assert UNFIT not in set(found.flagged["reason"])
+    # Filed taps with a source some 3 % off explain the voltmeters too, and are the wrong answer.
+    assert rms((found.vm_pu - case.truth.vm_pu)[24:]) < 0.003
 
 
 def test_the_derivatives_in_the_supply_are_those_of_the_power_flow():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Thresholds(NamedTuple):
-    """The same for every feeder; `docs/bad-data.md` says how each is used."""
+    """The same for every feeder. `docs/bad-data.md` describes the screen that uses them."""
 
     possible_pu: float = 0.5  # a voltage further from nominal is impossible...
     impossible_miss_pu: float = 0.3  # ...if it is this far from what was expected
