@@ -1,7 +1,6 @@
 """The table of corrections, which people edit. docs/calibration.md describes it."""
 
 import os
-import warnings
 from collections.abc import Hashable
 from os import PathLike
 from typing import Any, TypeAlias
@@ -14,8 +13,7 @@ from dsse_lib.errors import InputError, did_you_mean, quoted
 from dsse_lib.network.feeder import Feeder, check_feeder
 from dsse_lib.network.rephasing import services_of
 from dsse_lib.network.switching import changed_branches
-from dsse_lib.readings.account import Account
-from dsse_lib.readings.files.cells.lists import columns_by_name, read_list
+from dsse_lib.readings.files.cells.lists import read_rows
 from dsse_lib.readings.files.words.vocabulary import TRUTHS
 from dsse_lib.readings.locating import element_names, locate
 from dsse_lib.readings.phases import phase_named
@@ -117,14 +115,8 @@ def _rows_of_file(path: Any) -> list[tuple[Hashable, dict[str, str]]]:
     if not os.path.isfile(path := os.path.expanduser(path)):
         raise InputError(f"There is no file {path}. `dsse calibrate` writes one.", file=path)
     needs = "a table of corrections needs a header with the columns kind, element and value."
-    table = read_list(path, _NEEDED.issubset, needs, None, account := Account())
-    columns = columns_by_name(table, COLUMNS)
-    for entry in account.entries:
-        warnings.warn(f"{path}: {entry.detail.partition(';')[0]}.", stacklevel=4)
-    return [
-        (int(line), {name: columns[name].text(k) if name in columns else "" for name in COLUMNS})
-        for k, line in enumerate(table.rows)
-    ]
+    rows = read_rows(path, COLUMNS, _NEEDED, needs)
+    return [(line, dict.fromkeys(COLUMNS, "") | cells) for line, cells in rows]
 
 
 def _number(cells: dict[str, str], name: str, low: float, high: float, example: str) -> float:
