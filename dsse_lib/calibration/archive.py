@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from dsse_lib.network.controls import movable_settings
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.topology import Tree
-from dsse_lib.readings.clock import usual_step_min
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.stream import Stream, apply_settings
 from dsse_lib.readings.table import POWERS, SETTINGS, Key
+from dsse_lib.readings.time_grid import step_min_of
 
 _LEAST_STEP_MIN = 10.0  # a mean over this long hides skewed clocks and dead bands
 _FROZEN_HOURS = 6.0
@@ -41,6 +41,10 @@ class Archive:
     def take(self, steps: NDArray | slice) -> "Archive":
         """Return some of the steps."""
         return replace(self, times=self.times[steps], values=self.values[steps])
+
+    def without(self, is_faulty: NDArray) -> "Archive":
+        """Return the archive less the readings that are marked (T, M)."""
+        return replace(self, values=np.where(is_faulty, np.nan, self.values))
 
 
 def archive_of(feeder: Feeder, readings: pd.DataFrame, step: pd.Timedelta | None) -> Archive:
@@ -90,11 +94,8 @@ def _is_faulty(table: pd.DataFrame, sensors: Sensors) -> NDArray:
 
 def _usual_step(table: pd.DataFrame) -> pd.Timedelta:
     """Return the step of the readings, or the length of the means if that is longer."""
-    minutes = (table["time"] - table["time"].min()) / pd.Timedelta(minutes=1)
-    intervals = minutes.groupby(table["row"]).diff()
-    step_min = usual_step_min(np.diff(np.unique(minutes)), intervals[intervals > 0].to_numpy())
     means_min = table.groupby(["quantity", "row"])["minutes"].median().groupby("quantity").median()
-    step_min = max(round(max([step_min, *means_min])), 1)
+    step_min = max(round(max([step_min_of(table), *means_min])), 1)
     return pd.Timedelta(minutes=step_min * np.ceil(_LEAST_STEP_MIN / step_min))
 
 

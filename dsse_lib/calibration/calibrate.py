@@ -116,7 +116,8 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     used = np.arange(_first_held_out(archive))
     services, days = services_of(archive.feeder), len(used) * archive.step / _DAY
     numbers, choices = Numbers(archive), choices_of(archive, services)
-    found = Search(archive, used, services, numbers, choices, {}).best()
+    found = Search(archive, used, services, numbers, choices, {}).best_without_faults()
+    archive = _with_faults_noted(found.model.archive, archive)
     rows = [*findings.of_choices(found, choices, services, days)]
     rows += findings.of_numbers(found, numbers)
     rows.sort(key=lambda row: KINDS.index(row.subject.kind))
@@ -170,6 +171,15 @@ def _enough(archive: Archive) -> Archive:
         f"minutes ({_FEWEST_STEPS * minutes / 60:.3g} hours), and does well with a week or more of "
         "the power and the voltage of most customers." + "".join(f" {n}" for n in archive.notes)
     )
+
+
+def _with_faults_noted(screened: Archive, whole: Archive) -> Archive:
+    count = np.count_nonzero(np.isnan(screened.values) & ~np.isnan(whole.values))
+    if not count:
+        return screened
+    some = "1 reading was" if count == 1 else f"{count:,} readings were"
+    note = f"{some} left out as contradicted by the other readings of the same step."
+    return replace(screened, notes=(*screened.notes, note))
 
 
 def _first_held_out(archive: Archive) -> int:

@@ -21,6 +21,9 @@ _LEAST_SCALE = 1e-3  # of a first variance
 _MOST_SCALES = np.array([[1e4], [100]])
 _ENTRIES_AT_ONCE, _MOST_SAMPLED = 8_000_000, 700
 _BLOCK = pd.Timedelta(hours=4)  # over which residuals may be alike
+_GROSS_SIGMAS, _AS_WELL = 5.0, 0.9  # of a normalised residual; of its step's largest
+_OUTSIZE = 5.0  # times a power's size, or its median if that is more
+_MEDIAN_SIGMAS = 0.6745  # the median size of Gaussian noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,22 @@ class Weighed:
         pull = (self._by_unknown[:, place] * self._variances) @ weights
         return self._unknowns @ weights - pull[self._pattern] * np.nan_to_num(self.misses[:, place])
 
+    def normalised(self, model: Model) -> tuple[NDArray, NDArray]:
+        """Return the normalised residuals of all readings (T, M) and of the unread powers (T, 2L).
+
+        Each is the error of that one alone that best explains its step, over its deviation.
+        """
+        powers, by_reading = slice(self._is_read.shape[1]), model.powers.by_reading
+        jacobian, is_read = self._jacobian[:, powers], self._is_read[self._pattern]
+        pulls = self._scores @ jacobian
+        by_own = jacobian * self._is_read[:, None] @ by_reading  # (P, m, M - m)
+        of_own = (self._precision @ by_own * by_own).sum(1)[self._pattern]
+        of_powers = (self._by_unknown[..., powers] * jacobian).sum(1)[self._pattern]
+        readings = np.empty((len(pulls), model.readings.shape[1]))
+        readings[:, model.rows] = _in_sigmas(self._scores, self._diagonal)
+        readings[:, model.own_rows] = _in_sigmas(pulls * is_read @ by_reading, of_own)
+        return readings, _in_sigmas(pulls, of_powers * ~is_read)
+
     def whitened(self, changes: NDArray) -> NDArray:
         """Return changes (K, T, m) as `white` has the residuals, (T * m, K)."""
         white = self._whiten * np.sqrt(self.weights)[:, None, None] @ changes.transpose(1, 2, 0)
@@ -106,6 +125,10 @@ class Weighed:
         )
 
 
+def _in_sigmas(scores: NDArray, information: NDArray) -> NDArray:
+    return np.abs(scores) / np.sqrt(np.where(information > 0, information, np.nan))
+
+
 def _ratio(seen: NDArray, expected: NDArray) -> NDArray:
     return (seen.sum(axis=0) + _DAMPING) / (expected.sum(axis=0) + _DAMPING)
 
@@ -123,6 +146,37 @@ def learn(model: Model, steps: NDArray, scales: Scales, rounds: int) -> Scales:
     for _ in range(rounds):
         scales = Weighed(model, solved, scales).learned(scales)
     return scales
+
+
+def faulty(model: Model, steps: NDArray, scales: Scales) -> NDArray:
+    """Mark (T, M) the largest normalised residual of each of these steps, if it is gross.
+
+    Readings that would explain the step about as well are marked with it, and none is if an unread
+    power explains it better. What a channel shows at most steps is an error of the model, and
+    raises the bar for that channel.
+    """
+    pieces = (Weighed(model, model.solve(chunk), scales) for chunk in chunks(model, steps))
+    size, unread = map(np.vstack, zip(*(each.normalised(model) for each in pieces), strict=True))
+    usual = np.fmax(pd.DataFrame(size).median().to_numpy() / _MEDIAN_SIGMAS, 1)
+    largest = np.fmax.reduce(np.hstack([size, unread]), axis=1, keepdims=True)
+    is_faulty = np.zeros(model.readings.shape, bool)
+    is_faulty[steps] = (size >= _AS_WELL * largest) & (size > _GROSS_SIGMAS * usual)
+    return is_faulty
+
+
+def overloads(model: Model) -> NDArray:
+    """Mark (T, M) the customers' outsize powers at the steps that the feeder cannot carry.
+
+    Such a step has no residuals, but its powers would still set their channels' means and sizes.
+    """
+    own, is_faulty = model.own_rows, np.zeros(model.readings.shape, bool)
+    size = np.abs(model.readings[:, own])
+    is_outsize = size > _OUTSIZE * np.fmax(np.nanmedian(size, axis=0), model.sensors.size[own])
+    if len(suspects := np.flatnonzero(is_outsize.any(axis=1))):
+        for chunk in chunks(model, suspects):
+            failed = chunk[np.isnan(model.solve(chunk).residual).all(axis=1)]
+            is_faulty[np.ix_(failed, own)] = is_outsize[failed]
+    return is_faulty
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ days of Keele's telemetry.
 """
 
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,15 @@ from scipy import sparse
 from dsse_lib.calibration.archive import Archive
 from dsse_lib.calibration.choices import Choice
 from dsse_lib.calibration.corrections import Corrected, Values
-from dsse_lib.calibration.likelihood import Scales, Weighed, chunks, learn, quadratic
+from dsse_lib.calibration.likelihood import (
+    Scales,
+    Weighed,
+    chunks,
+    faulty,
+    learn,
+    overloads,
+    quadratic,
+)
 from dsse_lib.calibration.model import Model
 from dsse_lib.calibration.moves import best_moves
 from dsse_lib.calibration.numbers import Numbers
@@ -30,6 +38,7 @@ _LONGEST_STEP = 0.7  # of a logarithm, for which the linear model still points t
 _VARIANCE_STEPS, _PRIOR_STEPS = 5, 10  # in each round
 _SUSPECT_SIGMAS, _SUSPECT_SHARE = 3.5, 0.15  # of an option's effect, that the residuals hold
 _TRIAL_GAIN, _MOST_FAILURES = 10.0, 3
+_MOST_FAULTS = 6  # at one step
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +94,44 @@ class Search:
     choices: list[Choice]
     given: Values
 
+    def best_without_faults(self) -> Round:
+        """Return the likeliest model, whose archive lacks the readings that it shows to be faulty.
+
+        Student's t is no guard against a faulty power, which enters the effects as well as the
+        residuals: the model that makes least of that power wins. Faults are sought once the search
+        has settled, since under the filed model the best evidence of a true error would look like
+        one. The search then starts afresh, so that no choice stays that the faults have made.
+        """
+        first = self._from_filed()
+        if (archive := self._screened(first)) is self.archive:
+            return self._tried(first)
+        return replace(self, archive=archive).best()
+
     def best(self) -> Round:
-        """Return the likeliest model that is found from the filed one.
+        """Return the likeliest model that is found from the filed one."""
+        return self._tried(self._from_filed())
+
+    def _from_filed(self) -> Round:
+        return self._settled(self._round([0] * len(self.choices), None, np.zeros(0)))
+
+    def _screened(self, best: Round) -> Archive:
+        """Return a round's archive less its faulty readings."""
+        model, scales, parts = best.model, best.scales, best.present[: len(self.numbers.family)]
+        for _ in range(_MOST_FAULTS):
+            is_faulty = faulty(model, self.steps, scales) | overloads(model)
+            if not is_faulty.any():
+                break
+            search = replace(self, archive=model.archive.without(is_faulty))
+            model = search._model(best.chosen, parts, model.trend)
+            scales = learn(model, self.steps, scales, _VARIANCE_STEPS)
+        return model.archive
+
+    def _tried(self, best: Round) -> Round:
+        """Return the best of a settled round and some trials.
 
         The linear model misses how two moves act on each other. So where the readings lean far
         toward an option that it rejects, that option is tried in full.
         """
-        best = self._settled(self._round([0] * len(self.choices), None, np.zeros(0)))
         tried, failures = set[tuple[int, ...]](), 0
         while failures < _MOST_FAILURES:
             curvature = best.curvature.diagonal().clip(1e-9)

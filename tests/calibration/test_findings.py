@@ -254,6 +254,33 @@ def test_faulty_readings_gaps_and_skewed_clocks_hide_nothing_and_add_nothing():
     assert found(readings.sample(frac=0.9, random_state=0)) == MOVED
 
 
+def contradicted(calibration):
+    return sum(int(note.split()[0]) for note in calibration.notes if "contradicted" in note)
+
+
+@pytest.mark.filterwarnings("ignore:.*(looks|is about)")
+def test_faulty_readings_swap_no_leads_of_a_right_model():
+    case = world(faults=0.01)
+    calibration = dsse.calibrate(estate(), case.readings)
+    assert calibration.corrections.empty
+    assert 0 < contradicted(calibration) < 0.02 * len(case.readings)
+
+
+@pytest.mark.filterwarnings("ignore:.*(looks|is about)")
+def test_faulty_powers_shorten_no_cable():
+    readings = world(MOVES, seed=7, quantities=("p_kw", "vm_v"), head_meter=False).readings.copy()
+    rng, n = np.random.default_rng(7), len(readings)
+    is_hit, is_voltage = rng.random(n) < 0.01, readings["quantity"] == "vm_v"
+    factors = np.where(is_voltage, rng.choice([0.9, 1.1], n), rng.choice([10, -1], n))
+    readings["value"] *= np.where(is_hit, factors, 1)
+    assert found(readings) == MOVED
+
+
+@pytest.mark.parametrize("options", [{}, {"unmetered": 0.3}])
+def test_sound_readings_are_kept_though_the_model_is_wrong(options):
+    assert contradicted(dsse.calibrate(estate(), world(MOVES, **options).readings)) <= 2
+
+
 def test_weak_evidence_is_left_open_with_the_days_that_it_needs():
     options = {"quantities": ("p_kw", "vm_v"), "head_meter": False, "noise_percent": 6.0}
     with pytest.warns(UserWarning, match=r"do not settle \d+ of 14 phases.* About \d+ days"):
