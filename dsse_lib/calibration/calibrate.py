@@ -50,7 +50,7 @@ class Calibration:
         notes: What the readings could not settle, and what was left out.
         misses: The misses of the voltmeters and flow meters at each held-out step, as filed and
             corrected, each in units of its meter's size.
-        witnesses: For each row of `corrections`, the sensor that shows it best.
+        best_sensors: For each row of `corrections`, the sensor that shows it best.
     """
 
     feeder: Feeder
@@ -59,7 +59,7 @@ class Calibration:
     fit: pd.DataFrame
     notes: tuple[str, ...]
     misses: pd.DataFrame
-    witnesses: list[tuple[str, ...]]
+    best_sensors: list[tuple[str, ...]]
 
     def __repr__(self) -> str:
         counts = self.corrections["kind"].value_counts(sort=False)
@@ -147,8 +147,8 @@ def calibrate_checked(feeder: Feeder, table: pd.DataFrame, step: StepLike | None
     asked = {subject.element for choice in choices for subject in choice.options[1]}
     notes = (*doubts, *_limits(rows, sorted(set(services) - asked)), *archive.notes)
     corrected = Corrected(feeder, values, services).feeder
-    witnesses = [columns[row.witness] for row in rows]
-    return Calibration(corrected, _table(rows), table, fit, notes, held_out, witnesses)
+    best_sensors = [columns[row.best_sensor] for row in rows]
+    return Calibration(corrected, _table(rows), table, fit, notes, held_out, best_sensors)
 
 
 def _enough(archive: Archive) -> Archive:

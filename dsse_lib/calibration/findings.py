@@ -36,7 +36,7 @@ _CHOICES = {
 
 
 class Finding(NamedTuple):
-    """A row of the table. `witness` is the place, among the network's meters, that sees it best."""
+    """A row of the table. `best_sensor` is the place of the network's meter that shows it best."""
 
     subject: Subject
     filed: Any
@@ -44,7 +44,7 @@ class Finding(NamedTuple):
     std: float
     probability: float
     evidence: str
-    witness: int
+    best_sensor: int
 
 
 def _in_words(option: Option) -> str:
@@ -96,8 +96,10 @@ def of_choices(
                 filed, others = services[subject.element].phase, [s.element for s in option]
                 others.remove(subject.element)
                 own += f"; its lateral also has {name_some(others, 3)}" * bool(others)
-            witness = int(energy[0].argmax())
-            yield Finding(subject, filed, value, np.nan, min(chance, _SUREST), f"{own}.", witness)
+            best_sensor = int(energy[0].argmax())
+            yield Finding(
+                subject, filed, value, np.nan, min(chance, _SUREST), f"{own}.", best_sensor
+            )
 
 
 class _Numbers:
@@ -184,11 +186,12 @@ def _of_taps(own: _Numbers) -> Iterator[Finding]:
     if np.count_nonzero(np.abs(ratios) >= _LEAST["tap"]) > 1 and any(shown):
         size, std = np.mean(ratios), max(np.std(ratios, ddof=1), _LEAST["tap"] / 2)
         text = f"No voltmeter shows this tap. The others are {100 * size:+.1f} % off on average."
-        witness, probability = next(filter(None, shown)).witness, ndtr(abs(size) / (2 * std))
+        best_sensor = next(filter(None, shown)).best_sensor
+        probability = ndtr(abs(size) / (2 * std))
         for subject in unseen:
             filed = own.numbers.filed(subject)
             numbers = round(filed, 6), round(filed * np.exp(size), 4), round(filed * std, 4)
-            yield Finding(subject, *numbers, min(probability, _SUREST), text, witness)
+            yield Finding(subject, *numbers, min(probability, _SUREST), text, best_sensor)
 
 
 def _moves(found: Round, name: str) -> bool:

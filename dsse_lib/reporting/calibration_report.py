@@ -135,7 +135,7 @@ def _evidence_plot(calibration: Calibration, kind: str, zone: str | None) -> Fig
     table, misses = calibration.corrections, 100 * calibration.misses
     panels: dict[tuple, str] = {}
     for row in np.flatnonzero(table["kind"] == kind):
-        panels.setdefault(calibration.witnesses[row], table["element"].iat[row])
+        panels.setdefault(calibration.best_sensors[row], table["element"].iat[row])
     gains = {key: (misses["filed"][key] ** 2).mean() for key in panels}
     shown = sorted(panels, key=lambda key: -gains[key])[:_MOST_PANELS]
     width, height = min(len(shown), 3), -(-len(shown) // 3)
