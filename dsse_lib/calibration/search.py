@@ -14,18 +14,11 @@ from scipy import sparse
 from dsse_lib.calibration.archive import Archive
 from dsse_lib.calibration.choices import Choice
 from dsse_lib.calibration.corrections import Corrected, Values
-from dsse_lib.calibration.likelihood import (
-    Scales,
-    Weighed,
-    chunks,
-    faulty,
-    learn,
-    overloads,
-    quadratic,
-)
+from dsse_lib.calibration.likelihood import Scales, Weighed, chunks, learn, quadratic
 from dsse_lib.calibration.model import Model
 from dsse_lib.calibration.moves import best_moves
 from dsse_lib.calibration.numbers import Numbers
+from dsse_lib.calibration.outliers import faulty, overloads
 from dsse_lib.calibration.priors import Priors, posterior
 from dsse_lib.network.controls import with_controls
 from dsse_lib.network.rephasing import Service

@@ -250,7 +250,8 @@ class DenseJacobian(Jacobian):
         size = np.abs(by_power).max(axis=1, initial=1e-30, keepdims=True)
         marks = np.rint(np.hstack([by_power / size, np.log(size), by_supply]) / _SAME_SHARE)
         weights = np.random.default_rng(0).integers(2**62, size=marks.shape[1])
-        _, first, place = np.unique(marks.astype(int) @ weights, True, True)  # a hash of each row
+        hashes = marks.astype(int) @ weights
+        _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
         return np.asfortranarray(self.of_magnitude[first]), place
 
     def with_currents(self, rows: NDArray, values: NDArray) -> Self:

@@ -81,17 +81,18 @@ class Regimes:
 
     def decision(self, step_sizes: NDArray) -> Decision:
         """Return the likeliest steps given the likelier source, and their error in all regimes."""
+        of_source = self.weights.sum(axis=1)  # as filed, and free
         if not len(step_sizes):
-            return Decision(self.weights[0].sum(), step_sizes, step_sizes)
-        filed = self.weights.sum(axis=1).argmax()
-        kind = (self.weights[filed] * _CAUTION).argmax()
-        places = self.chances[:, filed, kind].argmax(axis=1)
+            return Decision(of_source[0], step_sizes, step_sizes)
+        source = of_source.argmax()
+        kind = (self.weights[source] * _CAUTION).argmax()
+        places = self.chances[:, source, kind].argmax(axis=1)
         likeliest = STEPS[places]
         chances = np.einsum("sfkp,fk->sp", self.chances, self.weights)
         errors = np.vecdot(chances, (STEPS - likeliest[:, None]) ** 2)
         # Steps that need the source to be off its filed voltage cannot go with the filed one.
         with_steps = self.weights * self.chances[np.arange(len(places)), :, :, places].prod(axis=0)
-        is_filed = min(self.weights[0].sum(), with_steps[0].sum() / (with_steps.sum() + 1e-300))
+        is_filed = min(of_source[0], with_steps[0].sum() / (with_steps.sum() + 1e-300))
         return Decision(is_filed, likeliest * step_sizes, errors * step_sizes**2)
 
     def updated(

@@ -162,7 +162,7 @@ def _likeliest(kinds: KindRecords, rows: Indices, odds: Matrix) -> tuple[NDArray
 def _evidence(true: NDArray, implied: NDArray, variance: NDArray) -> NDArray:
     """Return the log likelihood of true values (j, i), given what the other readings imply (j,).
 
-    The first column is the value as read. They are less sure of a large change from that.
+    The first column is the value as read. A large change from that is implied less surely.
     """
     changes = np.column_stack([implied, true[:, 1:]]) - true[:, :1]
     variances = variance[:, None] + (LIMITS.implied_error * changes) ** 2

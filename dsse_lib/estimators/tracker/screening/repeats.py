@@ -60,7 +60,9 @@ class Repeats:
     def may_round_to_zero(self, rows: NDArray, values: NDArray, before: NDArray) -> NDArray:
         """Return which readings are zeros of meters that count a small load in coarse steps."""
         asked = (values == 0) & (before != 0) & (np.abs(before) <= self._kinds.appliance[rows])
-        if not np.count_nonzero(asked) or not np.count_nonzero(asked := asked & _fits(before, 2)):
+        if np.count_nonzero(asked):  # seldom, and counting digits is slow
+            asked &= _fits(before, 2)
+        if not np.count_nonzero(asked):
             return asked
         of_own = self.past["repeats"][rows] / self.past["count"][rows]
         return asked & (np.maximum(of_own, self._of_peers(rows, asked)[0]) > LIMITS.rounding_share)
