@@ -20,6 +20,7 @@ from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.opendss.writer import opendss_commands
 from dsse_lib.network.pandapower.writer import pandapower_net
 from dsse_lib.network.power_flow import power_flow
+from dsse_lib.readings.stream import Stream
 from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
 
 if TYPE_CHECKING:
@@ -53,10 +54,12 @@ def warn_of_misfit(predictions: pd.DataFrame, told: set[str]) -> None:
         )
 
 
-def as_predictions(table: pd.DataFrame) -> pd.DataFrame:
-    """Return readings with `PREDICTION_COLUMNS`, and then their `side` if they have one."""
-    columns = [*PREDICTION_COLUMNS, *sensor_columns(table)[3:]]
-    return table.reindex(columns=columns).reset_index(drop=True)
+def as_predictions(stream: Stream, rows: NDArray, *verdicts: NDArray) -> pd.DataFrame:
+    """Return some rows of a stream's table with `verdicts`: the last three `PREDICTION_COLUMNS`."""
+    read = {name: column[rows] for name, column in stream.columns.items()}
+    read |= dict(zip(PREDICTION_COLUMNS[-3:], verdicts, strict=True))
+    names = *PREDICTION_COLUMNS, *sensor_columns(read)[3:]
+    return pd.DataFrame({name: read[name] for name in names}, copy=False)
 
 
 def split_deviations(feeder: Feeder, std_pu: NDArray) -> tuple[NDArray, NDArray | None]:

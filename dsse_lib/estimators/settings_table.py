@@ -18,7 +18,7 @@ class SettingsLog:
     """
 
     def __init__(self, feeder: Feeder, settings: list[Setting], told: set[str]) -> None:
-        buses, phases = feeder.nodes[["bus", "phase"]].to_numpy()[feeder.source.nodes].T
+        buses, phases = (feeder.nodes[c].to_numpy()[feeder.source.nodes] for c in ("bus", "phase"))
         names = ["source" if bus == buses[0] else f"bus.{bus}" for bus in buses]  # of several
         phases = [""] * len(names) if feeder.balanced else phases
         self._keys = [(name, phase, "vm_pu") for name, phase in zip(names, phases, strict=True)]
@@ -67,8 +67,9 @@ class SettingsLog:
         values, stds, is_estimated = map(np.array, zip(*self._steps, strict=True))
         step, which = np.nonzero(is_estimated)
         keys = np.array(self._keys, object)[which].T
-        labels = {"time": times[step]} | dict(zip(PREDICTION_COLUMNS[1:4], keys, strict=True))
-        return pd.DataFrame(labels | {"value": values[is_estimated], "std": stds[is_estimated]})
+        table = {"time": times.array[step]} | dict(zip(PREDICTION_COLUMNS[1:4], keys, strict=True))
+        table |= {"value": values[is_estimated], "std": stds[is_estimated]}
+        return pd.DataFrame(table, copy=False)
 
     @property
     def has_findings(self) -> bool:

@@ -45,9 +45,7 @@ def as_estimates(stream: Stream, steps: Iterator[Step], size: int) -> Iterator[E
             *islice(steps, size), strict=True
         )
         columns = zip(*(np.broadcast_arrays(*each) for each in predictions), strict=True)
-        index, expected, expected_std, reason = map(np.concatenate, columns)
-        table = stream.table.take(index)
-        table = table.assign(expected=expected, expected_std=expected_std, reason=reason)
+        index, *verdicts = map(np.concatenate, columns)
         if std_pu[0] is not None:
             to_ground, to_neutral = split_deviations(stream.feeder, np.array(std_pu))
             supplied = np.tile([each.supplied for each in feeders], 2)
@@ -63,7 +61,7 @@ def as_estimates(stream: Stream, steps: Iterator[Step], size: int) -> Iterator[E
             times,
             np.array(voltage_pu),
             np.array(demand_kva),
-            predictions=as_predictions(table),
+            predictions=as_predictions(stream, index, *verdicts),
             feeders=feeders,
             **extra,
         )

@@ -128,7 +128,7 @@ class Watch:
 
     def add(self, stream: Stream) -> None:
         """Take in the readings of a stream that continues the last one."""
-        values, sigmas = (stream.table[name].to_numpy(copy=True) for name in ("value", "sigma"))
+        values, sigmas = (stream.columns[name] for name in ("value", "sigma"))
         self._waiting.append((stream.rows, values, sigmas, stream.taken_ns))
         self._steps += len(stream)
         is_due = self._steps - self._checked_at >= min(_GROWTH * self._checked_at, _LONGEST_WAIT)

@@ -40,8 +40,10 @@ def usual_side(feeder: Feeder, element: str, quantity: str, side: str) -> str:
 
 def with_usual_sides(feeder: Feeder, table: pd.DataFrame) -> pd.DataFrame:
     """Return a readings table with each side by its `usual_side`; with none, without the column."""
-    if "side" not in table or table.empty:
-        return table.drop(columns="side", errors="ignore")
+    if "side" not in table:
+        return table
+    if table.empty:
+        return table.drop(columns="side")
     code, places = pd.MultiIndex.from_frame(table[["element", "quantity", "side"]]).factorize()
     sides = np.full(len(places), "", object)
     for k, place in enumerate(places):

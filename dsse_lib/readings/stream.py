@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.locating import locate
 from dsse_lib.readings.sensors import Sensors
 from dsse_lib.readings.sides import with_usual_sides
-from dsse_lib.readings.table import Key, as_table, sensor_columns
+from dsse_lib.readings.table import Key, arrays_of, as_table
 from dsse_lib.readings.time_grid import filled, on_grid
 from dsse_lib.readings.zero_injections import without_zero_injections
 
@@ -37,7 +38,7 @@ class Stream:
     `table` holds the readings in a canonical order, so the order of the input does not matter, with
     class 1 sigmas where none is given and one copy of a reading that was sent twice. Its rows
     `bounds[t]:bounds[t + 1]` become known at `times[t]`; `pending` holds those received after the
-    last time. `rows` is each reading's row in `sensors`.
+    last time. `rows` is each reading's row in `sensors`, and `columns` is `table` as arrays.
 
     Args:
         feeder: The feeder that the readings are of.
@@ -61,39 +62,47 @@ class Stream:
     ) -> None:
         table = readings if checked else checked_table(feeder, readings)
         table = table if step is None else on_grid(table, step)
-        times = pd.DatetimeIndex(table["time"]).unique().sort_values()
+        times = pd.DatetimeIndex(table["time"])
+        times = times[np.unique(times.asi8, return_index=True)[1]]
         if now is not None:
-            times = times[times > now] if (times > now).any() else pd.DatetimeIndex([now])
+            times = later if len(later := times[times > now]) else pd.DatetimeIndex([now])
         if step is not None and now is not None and times[0] > now:
             times = filled(times.insert(0, now), step, check=False)[1:]  # the step is settled
         elif step is not None:
             times = filled(times, step)
         table, keys, code = without_zero_injections(feeder, table)
-        taken_ns = pd.DatetimeIndex(table["time"]).asi8
-        known_ns = np.maximum(taken_ns, pd.DatetimeIndex(table["received"]).asi8)  # NaT is least
+        columns = arrays_of(table)
+        taken_ns = columns["time"].asi8
+        known_ns = np.maximum(taken_ns, columns["received"].asi8)  # NaT is least
         instant = np.searchsorted(times.as_unit("ns").asi8, known_ns)
         if sensors is None or any(key not in sensors.row_of for key in keys):
             sensors = sensors_of(feeder, table, keys, code, sensors)
         rows = np.array([sensors.row_of[key] for key in keys], int)[code]
 
-        table = table.reset_index(drop=True)
         # Some meters sign a current by the direction of its power; the sensors give magnitudes.
-        table["value"] = table["value"].mask(sensors.quantity[rows] == "i_a", table["value"].abs())
-        values, given = table["value"].to_numpy(), table["sigma"].to_numpy()
+        values, given = columns["value"], columns["sigma"]
+        values = np.where(sensors.quantity[rows] == "i_a", np.abs(values), values)
         sigmas = np.where(np.isnan(given), sensors.class_1_sigma(rows, values), given)
-        table["sigma"] = np.maximum(sigmas, 1e-7 * sensors.size[rows])  # no reading is exact
-        order = np.lexsort((sigmas, table["minutes"].to_numpy(), values, code, taken_ns, instant))
+        least = 1e-7 * sensors.size[rows]  # no reading is exact
+        columns |= {"value": values, "sigma": np.maximum(sigmas, least)}
+        order = np.lexsort((sigmas, columns["minutes"], values, code, taken_ns, instant))
         by_sensor = np.lexsort((taken_ns, rows))
         if ((np.diff(rows[by_sensor]) == 0) & (np.diff(taken_ns[by_sensor]) == 0)).any():
-            copies = table[["time", *sensor_columns(table), "value", "minutes"]].take(order)
-            order = order[~copies.duplicated().to_numpy()]
+            copies = pd.DataFrame(dict(enumerate((taken_ns, rows, values, columns["minutes"]))))
+            order = order[~copies.take(order).duplicated().to_numpy()]
         self.feeder, self.sensors, self.times = feeder, sensors, times
         self.bounds = np.searchsorted(instant[order], np.arange(len(times) + 1))
-        known = order[: self.bounds[-1]]
-        self.table = table.take(known).reset_index(drop=True)
-        self.pending = table.take(order[self.bounds[-1] :])
+        known, waiting = np.split(order, self.bounds[-1:])
+        self.columns = {name: column[known] for name, column in columns.items()}
+        pending = {name: column[waiting] for name, column in columns.items()}
+        self.pending = pd.DataFrame(pending, waiting, copy=False)
         self.rows, self.taken_ns = rows[known], taken_ns[known]
         self.is_setting = sensors.is_setting[self.rows]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The readings that become known at the `times`."""
+        return pd.DataFrame(self.columns, copy=False)
 
     def __len__(self) -> int:
         return len(self.times)

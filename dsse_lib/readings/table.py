@@ -1,6 +1,7 @@
 """The readings table in the one form that estimators take."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,16 +74,25 @@ def as_table(readings: pd.DataFrame, *, keep_index: bool = False) -> pd.DataFram
     elif (received.tz is None) != (time.tz is None):
         raise InputError("Give both `time` and `received` with a time zone, or both without.")
     element, phase = _names(readings, "element"), _phases(readings, quantity)
-    columns = (time, element, phase, quantity, value, sigma, minutes, received)
+    columns = (
+        time.array.copy(),
+        element,
+        phase,
+        quantity,
+        value,
+        sigma,
+        minutes,
+        received.array.copy(),
+    )
     table = dict(zip(COLUMNS, columns, strict=True))
     if "side" in readings and (side := _names(readings, "side")).any():
         for name in sorted(set(side) - {"", *SIDES}):
             refuse(side == name, f"has the unknown side {name!r}. Give {', '.join(SIDES)} or none")
         table["side"] = side
-    return pd.DataFrame(table, index=readings.index if keep_index else None)
+    return pd.DataFrame(table, index=readings.index if keep_index else None, copy=False)
 
 
-def sensor_columns(table: pd.DataFrame) -> list[str]:
+def sensor_columns(table: pd.DataFrame | Mapping[str, Any]) -> list[str]:
     """Return the columns that name a sensor in this table."""
     return [*SENSOR, "side"] if "side" in table else SENSOR
 
@@ -98,10 +108,19 @@ def place_name(element: str, phase: str, side: str = "") -> str:
     return " ".join(filter(None, (element, phase, side and f"({side} side)")))
 
 
-def key_table(keys: Iterable[Key]) -> pd.DataFrame:
-    """Return a row for each key, with a column `side` only if one has a side."""
-    table = pd.DataFrame([(*key, "")[:4] for key in keys], columns=[*SENSOR, "side"])
-    return table if table["side"].any() else table.drop(columns="side")
+def key_table(keys: Iterable[Key], **more: NDArray) -> pd.DataFrame:
+    """Return a row for each key, with a column `side` only if one has a side, and then `more`."""
+    *names, side = np.array([(*key, "")[:4] for key in keys], object).reshape(-1, 4).T
+    columns = dict(zip(SENSOR, names, strict=True)) | ({"side": side} if side.any() else {})
+    return pd.DataFrame(columns | more, copy=False)
+
+
+def arrays_of(table: pd.DataFrame) -> dict[str, Any]:
+    """Return a table's columns as arrays. On a few rows these are far quicker than the table."""
+    return {
+        str(name): column.array if column.dtype.kind == "M" else column.to_numpy()
+        for name, column in table.items()
+    }
 
 
 def numbered_sensors(table: pd.DataFrame) -> tuple[list[Key], NDArray]:
@@ -139,10 +158,12 @@ def _phases(readings: pd.DataFrame, quantity: NDArray) -> NDArray:
 def _numbers(readings: pd.DataFrame, name: str) -> np.ndarray:
     if name not in readings:
         return np.full(len(readings), np.nan)
+    column = readings[name]
     try:
-        return pd.to_numeric(readings[name]).to_numpy(float, na_value=np.nan, copy=True)
+        if getattr(column, "dtype", None) == np.dtype(float):
+            return column.to_numpy(copy=True)
+        return pd.to_numeric(column).to_numpy(float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
-        column = readings[name]
         wrong = readings[pd.to_numeric(column.astype(str), errors="coerce").isna() & column.notna()]
         raise InputError(
             f"The readings' column {name!r} must hold numbers: {error}",

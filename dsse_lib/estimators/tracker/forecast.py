@@ -2,7 +2,6 @@
 
 import warnings
 from copy import copy, deepcopy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -69,7 +68,9 @@ def look_ahead(
     n_nodes = len(feeder.nodes)
     skewness[:, layout.neutrals.nodes] = skewness[:, n_nodes : outputs.starts[0]]
     flow_std = np.sqrt(of_flows).reshape(len(times), 2, -1) * ("source" not in context.dead)
-    return replace(states.over(times), vm_skewness=skewness[:, :n_nodes].copy(), flow_std=flow_std)
+    return Estimate(
+        **states.fields(times), vm_skewness=skewness[:, :n_nodes].copy(), flow_std=flow_std
+    )
 
 
 def _times(now: pd.Timestamp, length: pd.Timedelta, step: pd.Timedelta) -> pd.DatetimeIndex:

@@ -5,7 +5,6 @@ those tend to be is learned from all of them together (empirical Bayes).
 """
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from dsse_lib.estimators.tracker.batch import Batch
@@ -14,7 +13,6 @@ from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.meters import Meters
 from dsse_lib.estimators.tracker.options import Options
 from dsse_lib.estimators.tracker.physics import Jacobian, Point
-from dsse_lib.readings.table import key_table
 
 # Usual sizes at first, at least and at most: of ratios, and of voltmeters' and ammeters' gains in
 # units of their stated sigmas.
@@ -135,8 +133,8 @@ class Offsets:
         of_nodes = layout.neutrals.extended(layout.ratio_rise_squared @ variances)
         return of_nodes, layout.to_taps**2 @ variances
 
-    def table(self, belief: Belief, jacobian: Jacobian) -> pd.DataFrame:
-        """Return `Estimate.sensor_errors`."""
+    def columns(self, belief: Belief, jacobian: Jacobian) -> dict[str, NDArray]:
+        """Return the offsets' columns (M,) of `Estimate.sensor_errors`."""
         sensors, first = self._meters.sensors, self._layout.supply.stop
         is_ratio = np.arange(len(self.prior)) < self._n_ratios
         offsets, variances = belief.extras[first:], belief.offset_variances()
@@ -145,6 +143,4 @@ class Offsets:
             "shared_offset": jacobian.by_offset @ (offsets * is_ratio),
             "offset_std": np.sqrt(jacobian.by_offset**2 @ variances),
         }
-        return key_table(sensors.keys).assign(
-            **{name: np.where(sensors.is_voltage, v, np.nan) for name, v in columns.items()}
-        )
+        return {name: np.where(sensors.is_voltage, v, np.nan) for name, v in columns.items()}

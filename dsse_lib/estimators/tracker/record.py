@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from dsse_lib.estimators.tracker.screening import REASONS
 from dsse_lib.estimators.tracker.update import Judgement
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream
-from dsse_lib.readings.table import stacked
+from dsse_lib.readings.table import key_table, stacked
 
 _LEAST_RATIO = 0.01  # of a fixed transformer's tap, to be worth a finding
 _UNLIKELY = 1e-3
@@ -26,7 +26,7 @@ _UNLIKELY = 1e-3
 
 def batches(stream: Stream) -> Iterator[tuple[int, Batch]]:
     """Yield each step's time in nanoseconds and the readings that become known then."""
-    values, sigmas, minutes = (stream.table[c].to_numpy() for c in ("value", "sigma", "minutes"))
+    values, sigmas, minutes = (stream.columns[c] for c in ("value", "sigma", "minutes"))
     whole, bounds = Batch(stream.rows, values, sigmas, minutes, stream.taken_ns), stream.bounds
     for step, time_ns in enumerate(stream.times.as_unit("ns").asi8.tolist()):
         yield time_ns, whole.take(slice(bounds[step], bounds[step + 1]))
@@ -78,8 +78,8 @@ class States:
         arrays = point.voltage_pu, point.demand_kva, feeder.supplied, feeder.live, of_nodes, of_legs
         self._states.append((self._kept, context, point.extras, supply, *arrays))
 
-    def over(self, times: pd.DatetimeIndex) -> Estimate:
-        """Return the states that have been noted, which are those at these times. Call it once."""
+    def fields(self, times: pd.DatetimeIndex) -> dict[str, Any]:
+        """Return the states that have been noted as arguments of an `Estimate`. Call it once."""
         feeders, contexts, *arrays = zip(*self._states, strict=True)
         extras, supply, voltage_pu, demand_kva, supplied, live, *variances = map(np.array, arrays)
         is_on = np.array([["source" not in context.dead] for context in contexts])
@@ -90,9 +90,18 @@ class States:
         vm_std_pu, to_neutral_std_pu = split_deviations(self._feeder, std_pu)
         p_std_kw, q_std_kvar = (each * supplied for each in np.hsplit(np.sqrt(variances[1]), 2))
         self._note_settings(contexts, extras, supply, is_on)
-        states = voltage_pu, demand_kva * supplied, vm_std_pu, p_std_kw, q_std_kvar
-        rest = {"settings": self._log.table(times), "to_neutral_std_pu": to_neutral_std_pu}
-        return Estimate(self._feeder, times, *states, feeders=feeders, **rest)
+        return {
+            "feeder": self._feeder,
+            "times": times,
+            "voltage_pu": voltage_pu,
+            "demand_kva": demand_kva * supplied,
+            "vm_std_pu": vm_std_pu,
+            "p_std_kw": p_std_kw,
+            "q_std_kvar": q_std_kvar,
+            "feeders": list(feeders),
+            "settings": self._log.table(times),
+            "to_neutral_std_pu": to_neutral_std_pu,
+        }
 
     def _note_settings(
         self, contexts: Sequence[Context], extras: NDArray, supply: NDArray, is_on: NDArray
@@ -100,9 +109,8 @@ class States:
         """Log the source and settings of T steps, from the extras and the supply's covariances."""
         layout, source_pu = self._layout, np.abs(self._feeder.source.voltage_pu)
         # The source's phases are the sums of what they share and their own.
-        to_values = np.diag(np.r_[0, source_pu, 180 / np.pi, np.ones(len(layout.setting_names))])[
-            1:
-        ]
+        scales = [0], source_pu, [180 / np.pi], np.ones(len(layout.setting_names))
+        to_values = np.diag(np.concatenate(scales))[1:]
         to_values[: len(source_pu), 0] = source_pu
         filed = np.array([context.filed for context in contexts])
         taps = filed[:, len(to_values) :]
@@ -132,18 +140,17 @@ class Record(States):
         """Return what has been noted, with what the filter has learned of the sensors."""
         stream, steps = self._stream, slice(self._start, self._start + len(self._states))
         times, judgements = stream.times[steps], (each[1].judgement for each in self._states)
-        estimate = self.over(times)
+        fields = self.fields(times)
         expected, std, verdict = map(np.concatenate, zip(*judgements, strict=True))
-        table = stream.table.iloc[stream.bounds[steps.start] : stream.bounds[steps.stop]]
+        rows = np.arange(stream.bounds[steps.start], stream.bounds[steps.stop])
         reason = np.array(REASONS, object)[verdict]
-        predictions = as_predictions(
-            table.assign(expected=expected, expected_std=std, reason=reason)
-        )
+        predictions = as_predictions(stream, rows, expected, std, reason)
         if self._log.has_findings:
             findings = self._log.findings(times).reindex(columns=predictions.columns, fill_value="")
             predictions = stacked([predictions, findings]) if len(predictions) else findings
+            predictions = predictions.reset_index(drop=True)
         warn_of_misfit(predictions, self._told)
-        errors = state.offsets.table(state.belief, state.jacobian)
-        errors["noise_over_sigma"] = state.updater.noise.scale**0.5
-        predictions = predictions.reset_index(drop=True)
-        return replace(estimate, predictions=predictions, sensor_errors=errors)
+        offsets = state.offsets.columns(state.belief, state.jacobian)
+        noise = state.updater.noise.scale**0.5
+        errors = key_table(state.point.sensors.keys, **offsets, noise_over_sigma=noise)
+        return Estimate(**fields, predictions=predictions, sensor_errors=errors)

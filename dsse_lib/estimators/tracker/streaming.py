@@ -87,7 +87,8 @@ class Tracker:
             warnings.warn(piece.caution, stacklevel=2)
         self._watch = self._watch or Watch(self.feeder)
         self._watch.add(piece.stream)
-        return Estimate.join(piece.chunks())
+        chunks = list(piece.chunks())
+        return chunks[0] if len(chunks) == 1 else Estimate.join(chunks)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write all that the tracker knows to a file, whole or not at all, for `Tracker.load`.
@@ -212,7 +213,7 @@ class Piece:
 
 
 def _check_zone(now: pd.Timestamp, table: pd.DataFrame) -> None:
-    if (now.tz is None) != (table["time"].dt.tz is None):
+    if (now.tz is None) != (table["time"].array.tz is None):
         had, have = ("none", "one") if now.tz is None else ("one", "none")
         raise InputError(
             "Give every update's times with a time zone, or all without. The earlier ones had "
