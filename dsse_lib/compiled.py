@@ -5,7 +5,9 @@ set NUMBA_DISABLE_JIT=1.
 """
 
 import json
+import logging
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from dis import Instruction, get_instructions
 from functools import cache, wraps
@@ -35,6 +37,7 @@ _SECONDS_COMPILING: dict[Callable[[], float], float] = {perf_counter: 0.0, proce
 _CONSTANT = (int, float, complex, str, tuple, np.generic, np.ndarray)
 # Sums may be reordered, but infinities and NaN keep their meaning, and division by zero is NumPy's.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_say_once = cache(logging.getLogger(__name__).info)
 
 
 def kernel(function: _Function) -> _Function:
@@ -69,6 +72,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
+    from numba.core.event import install_timer
 
     def as_type(annotation: Any) -> Any:
         if annotation in (float, int, bool):
@@ -81,10 +85,17 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     digest = sha256(options + b"".join(_ingredients(function))).hexdigest()[:12]
     function.__qualname__ = f"{function.__name__}_{digest}"  # which names the cache's files
     types = tuple(as_type(each.annotation) for each in signature(function).parameters.values())
-    try:
-        return numba.njit([types], cache=True, **_OPTIONS)(function)
-    except (RuntimeError, OSError):  # there is no folder to keep it in, or the disk is full
-        return numba.njit([types], **_OPTIONS)(function)
+    with install_timer("numba:compile", _explain_the_wait):  # not called for a kernel from disk
+        try:
+            return numba.njit([types], cache=True, **_OPTIONS)(function)
+        except (RuntimeError, OSError):  # there is no folder to keep it in, or the disk is full
+            return numba.njit([types], **_OPTIONS)(function)
+
+
+def _explain_the_wait(_seconds: float) -> None:
+    """Tell someone at a terminal, once, why the first run is slow. Logs stay alike in every run."""
+    if sys.stderr and sys.stderr.isatty():
+        _say_once("Compiling the inner loops. This is done once, and may take half a minute.")
 
 
 def _ingredients(function: Callable[..., Any]) -> Iterator[bytes]:

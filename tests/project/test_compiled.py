@@ -88,6 +88,20 @@ def test_a_kernel_is_compiled_at_its_first_call_and_then_read_from_disk(fresh, t
     assert statistics(second).cache_hits and not statistics(second).cache_misses
 
 
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_once_of_compiling_and_never_of_reading_from_disk(
+    fresh, monkeypatch, caplog, is_terminal
+):
+    caplog.set_level("INFO", "dsse_lib")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    for expected in (is_terminal, 0):
+        compiled._say_once.cache_clear()
+        caplog.clear()
+        toys = fresh()
+        assert toys.toy(*ARGUMENTS) == ANSWER and toys.ratio(np.ones(2), 2.0) == 1
+        assert caplog.text.count("Compiling") == expected
+
+
 def test_processes_with_other_hash_seeds_share_one_compiled_kernel(fresh, tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     code = "import numpy, toy_kernel; toy_kernel.toy(numpy.ones(2), 2)"
