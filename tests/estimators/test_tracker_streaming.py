@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from dataclasses import replace
 from types import FunctionType, ModuleType
 
 import numpy as np
@@ -79,6 +80,24 @@ def test_an_instant_at_a_time_equals_the_batch(mixed, handed_over):
     assert_same(streamed, whole)
     pd.testing.assert_frame_equal(streamed.predictions, whole.predictions, atol=1e-6)
     assert len(whole.flagged)
+
+
+def test_the_caller_may_overwrite_what_it_gave_and_got(mixed):
+    table, whole = mixed
+    tracker, kept = Tracker(from_text()), []
+    for time in whole.times:
+        given = table[table["time"] == time].copy()
+        before, got = given.copy(), tracker.update(given)
+        pd.testing.assert_frame_equal(given, before)
+        kept.append(replace(Estimate.join([got]), predictions=got.predictions.copy()))
+        for each in (given, got.predictions, got.settings, got.sensor_errors):
+            for _, column in each.items():
+                column.values[:] = np.zeros(1, column.values.dtype)
+        for array in (got.voltage_pu, got.demand_kva, got.vm_std_pu, got.p_std_kw):
+            array[:] = np.nan
+    streamed = Estimate.join(kept)
+    assert_same(streamed, whole)
+    pd.testing.assert_frame_equal(streamed.predictions, whole.predictions, atol=1e-6)
 
 
 def test_one_instant_may_come_in_several_updates():
