@@ -121,6 +121,46 @@ def test_a_whole_report_is_distrusted_with_its_voltage(fault):
     assert_screened(truth, clean, fault, random_reports(clean, 0.04), reason=".")
 
 
+@cache
+def homes_in_turn():
+    """Return a feeder, the readings of homes that take turns, and each row's number of report."""
+    case = dsse.simulate("european_lv", steps=16, share=0.5, first_minute=600)
+    table = case.readings
+    return case.feeder, table, table.groupby("element")["time"].rank(method="dense") - 1
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("fault", ["tenfold", "tenth"])
+@pytest.mark.parametrize(
+    ("quantities", "reports"), [(["vm_pu"], [0]), (["vm_pu"], [0, 1]), (["vm_pu"], [3]), (PQV, [0])]
+)
+def test_powers_are_believed_again_as_soon_as_the_voltage_is(quantities, reports, fault, exact):
+    feeder, table, report = homes_in_turn()
+    during = table["element"].isin(table["element"].unique()[::3]) & report.isin(reports)
+    during &= table["element"] != "source"
+    bad = during & table["quantity"].isin(quantities)
+    given = reasons(dsse.estimate(feeder, corrupt(table, fault, bad), exact=exact), table)
+    assert (given[bad & (table["quantity"] == "vm_pu")] == "impossible voltage").all()
+    assert (given[~during] == "").all()
+
+
+def test_a_whole_meter_that_stays_tenfold_is_distrusted_between_its_voltages():
+    feeder, table, report = homes_in_turn()
+    table = table[(table["quantity"] != "vm_pu") | (report % 3 == 0)].reset_index(drop=True)
+    bad = table["element"] == "load.load1"
+    given = reasons(dsse.estimate(feeder, corrupt(table, "tenfold", bad)), table)
+    assert ((given != "") == bad).all()
+
+
+def test_a_power_that_slipped_by_itself_is_not_cleared_by_a_voltage_that_recovers():
+    truth = truth_of("town")
+    table = read(truth)
+    own, is_voltage = table["element"] == last_load(truth), table["quantity"] == "vm_pu"
+    bad = own & ~is_voltage & (table["time"] >= truth.times[ONSET])
+    bad |= own & is_voltage & table["time"].isin(truth.times[ONSET + 2 :: 4])
+    assert_screened(truth, table, "tenfold", bad, reason=".")
+
+
 @pytest.mark.parametrize("fault", ["zero", "tenfold", "thousandfold", "reversed", "stuck"])
 def test_a_faulty_phasor_angle(fault):
     truth = truth_of("ieee13")

@@ -45,6 +45,7 @@ class Screen:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self.repeats, self._slips = layout, Repeats(), slips.Slips()
+        # True of a voltmeter that last read so, and of a flow whose slip began with such a reading.
         self._was_impossible = np.zeros(0, bool)
 
     def extend(self, meters: Meters) -> None:
@@ -69,7 +70,12 @@ class Screen:
             impossible &= np.abs(values / size - 1) > LIMITS.possible_pu
             verdict[impossible] = VOLTAGE
             voltage_slip = self._voltage_slips(rows, values / size, impossible)
-        self._was_impossible[rows] = impossible
+        was = self._was_impossible
+        was[rows] = impossible | was[rows] & sensors.is_flow[rows]
+        if any_impossible := np.count_nonzero(was):  # a slip leans on that only while it lasts
+            recovered = was & ~np.isin(sensors.bus, sensors.bus[was & sensors.is_voltage])
+            self._slips.withdraw_voltage(recovered)
+            was[recovered] = False
         # A load may really be constant, if the network shows it there and not at its forecast.
         asked = ((verdict == STUCK) & sensors.is_direct[rows]).nonzero()[0]
         if len(asked := asked[: LIMITS.most_doubtful]):
@@ -88,6 +94,9 @@ class Screen:
             if np.count_nonzero(lasts):
                 meter = self._kinds.meter[batch.rows]
                 turned[flows] = np.isin(meter, meter[lasts & (verdict[flows] == slips.REVERSED)])
+            if any_impossible:
+                begun = flows[verdict[flows] != self._slips.past["state"][batch.rows]]
+                was[rows[begun]] = (verdict == voltage_slip)[begun] & (verdict[begun] != TRUSTED)
             self._slips.note(batch, expected, verdict[flows], np.maximum(against, 0))
         return verdict, turned
 

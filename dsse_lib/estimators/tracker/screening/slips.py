@@ -72,6 +72,10 @@ class Slips:
         keep = min(LIMITS.onset_readings[1] / self._readings, 1)
         self._onsets, self._readings = keep * self._onsets, keep * self._readings
 
+    def withdraw_voltage(self, which: NDArray) -> None:
+        """Take from these sensors' slips the odds that a voltage lent, now that it is sound."""
+        self.past["odds"][which] -= LIMITS.meter_evidence - log(LIMITS.first_chance)
+
     def _of(self, batch: Batch) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray]:
         readings = batch.rows, batch.values, batch.sigmas, batch.taken_ns
         return self.past, self._kinds.records, *readings
