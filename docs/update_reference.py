@@ -9,7 +9,7 @@ import ast
 import json
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -175,15 +175,17 @@ def _paragraphs(thing: griffe.Object) -> Iterator[str]:
             yield "\n".join(f"- `{a}`: {b}" for a, b in zip(labels, texts, strict=True))
 
 
-def _entry(name: str, thing: griffe.Object, level: int = 2) -> Iterator[str]:
-    yield f"{'#' * level} `{name}`"
+def _entry(name: str, thing: griffe.Object, page: Container[str], level: int = 2) -> Iterator[str]:
+    # Anchors ignore case, so a class would share that of a function of its name on the `page`.
+    has_namesake = thing.is_class and name != name.lower() and name.lower() in page
+    yield f"{'#' * level} `{name}`{' (class)' * has_namesake}"
     if thing.is_function or thing.is_class:
         yield f"```py\n{_signature(name, thing)}\n```"
     elif "property" not in thing.labels:
         yield f"A constant in `{thing.parent.path}`."
     yield from _paragraphs(thing)
     for member in _members(thing):
-        yield from _entry(f"{name}.{member.name}", member, level + 1)
+        yield from _entry(f"{name}.{member.name}", member, page, level + 1)
 
 
 def _returned(names: dict[str, griffe.Object], listed: set[str]) -> dict[str, griffe.Object]:
@@ -214,10 +216,11 @@ def pages() -> dict[str, str]:
             "This page is part of the [Python API](../api.md#reference).",
         ]
         for name, thing in names.items():
-            parts += _entry(name, thing)
+            parts += _entry(name, thing, names)
         if records := _returned(names, listed):
             parts += ["## What these return", "You get these records, and need not import them."]
-            parts += [part for name, each in records.items() for part in _entry(name, each, 3)]
+            for name, record in records.items():
+                parts += _entry(name, record, names, 3)
         texts[f"{front.removeprefix('dsse_lib.')}.md"] = "\n\n".join(parts) + "\n"
     return texts
 

@@ -233,7 +233,13 @@ def test_commands_and_files_named_in_the_prose_exist(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@each_page(having=lambda page: page.parent.name == "reference")
+def test_no_two_headings_of_the_reference_share_an_anchor(page):
+    found = anchors(page)
+    assert {anchor for anchor in found if found.count(anchor) > 1} == set()
 
 
 @each_page()
@@ -273,7 +279,7 @@ def test_every_public_function_class_and_method_documents_every_argument():
 
 
 def test_the_reference_has_every_name_of_dsse_lib():
-    headings = re.findall(r"^## `(\w+)`$", text_of("docs/reference/dsse_lib.md"), re.MULTILINE)
+    headings = re.findall(r"(?m)^## `(\w+)`(?: \(class\))?$", text_of("docs/reference/dsse_lib.md"))
     assert sorted(headings) == sorted(dsse_lib.__all__)
 
 
