@@ -1,6 +1,5 @@
 """What every estimator returns: arrays over time, and the result tables made from them."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -14,52 +13,25 @@ from numpy.typing import ArrayLike, NDArray
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
 from dsse_lib.estimators.operating_point import TimeLike, feeder_at, with_more_power
+from dsse_lib.estimators.predictions import PREDICTION_COLUMNS, UNFIT
 from dsse_lib.estimators.violations import chances_beyond, check_limits
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.network.neutrals import neutrals_of
 from dsse_lib.network.opendss.writer import opendss_commands
 from dsse_lib.network.pandapower.writer import pandapower_net
 from dsse_lib.network.power_flow import power_flow
-from dsse_lib.readings.stream import Stream
-from dsse_lib.readings.table import COLUMNS, sensor_columns, stacked
+from dsse_lib.readings.table import COLUMNS, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandapower import pandapowerNet
 
-PREDICTION_COLUMNS = (*COLUMNS[:5], "sigma", "expected", "expected_std", "reason")
 SETTING_COLUMNS = (*COLUMNS[:5], "std")
-# Words by which the reasons that concern the estimate, and not a meter, can be told.
-UNFIT = "the estimate does not fit this reading"
-MISFIT_WARNING = "The estimate does not fit its own readings"
-MODEL_ERROR = "tap or model error"
-SUPPLY_LOST = "the voltmeters show no supply behind"
 _SHAPED = ("voltage_pu", "demand_kva", "vm_std_pu", "p_std_kw", "q_std_kvar", "vm_skewness")
 _ARRAYS = (*_SHAPED, "to_neutral_std_pu", "flow_std")
 _BY_INJECTION = ("demand_kva", "p_std_kw", "q_std_kvar")
 _LEFT_OUT: Any = None  # the default of a field that is always an array once the record is made
 _CHUNK_ENTRIES = 500_000
-
-
-def warn_of_misfit(predictions: pd.DataFrame, told: set[str]) -> None:
-    """Warn if the estimate does not fit some of these readings, unless that has been `told`."""
-    reasons = [reason for reason in predictions["reason"].unique() if UNFIT in reason]
-    if reasons and UNFIT not in told:
-        told.add(UNFIT)
-        first = predictions["time"][predictions["reason"].isin(reasons)].min()
-        warnings.warn(
-            f"{MISFIT_WARNING}, first at {first}. `flagged` lists them, and the intervals are "
-            "widened there. Check those readings and the model.",
-            stacklevel=2,
-        )
-
-
-def as_predictions(stream: Stream, rows: NDArray, *verdicts: NDArray) -> pd.DataFrame:
-    """Return some rows of a stream's table with `verdicts`: the last three `PREDICTION_COLUMNS`."""
-    read = {name: column[rows] for name, column in stream.columns.items()}
-    read |= dict(zip(PREDICTION_COLUMNS[-3:], verdicts, strict=True))
-    names = *PREDICTION_COLUMNS, *sensor_columns(read)[3:]
-    return pd.DataFrame({name: read[name] for name in names}, copy=False)
 
 
 def split_deviations(feeder: Feeder, std_pu: NDArray) -> tuple[NDArray, NDArray | None]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.result import MODEL_ERROR, PREDICTION_COLUMNS, SUPPLY_LOST
+from dsse_lib.estimators.predictions import MODEL_ERROR, PREDICTION_COLUMNS, SUPPLY_LOST
 from dsse_lib.network.controls import Setting
 from dsse_lib.network.feeder import Feeder
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.result import Estimate, as_predictions, split_deviations
+from dsse_lib.estimators.predictions import as_predictions
+from dsse_lib.estimators.result import Estimate, split_deviations
 from dsse_lib.estimators.settings_table import SettingsLog
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.stream import Stream

@@ -18,8 +18,9 @@ from threadpoolctl import threadpool_limits
 from dsse_lib.calibration.table import corrected_by
 from dsse_lib.errors import InputError
 from dsse_lib.estimators.meter_health import MeterTally
+from dsse_lib.estimators.predictions import UNFIT
 from dsse_lib.estimators.registry import estimate_in_chunks
-from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.jobs.folder import (
     check_state_path,
     older_forecasts,

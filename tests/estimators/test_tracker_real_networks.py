@@ -22,7 +22,7 @@ from tracker_cases import (
 
 from dsse_lib import Tracker, estimate, simulate
 from dsse_lib.errors import InputError
-from dsse_lib.estimators.result import UNFIT
+from dsse_lib.estimators.predictions import UNFIT
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.physics import DenseJacobian, Point
 from dsse_lib.estimators.tracker.settings import Settings

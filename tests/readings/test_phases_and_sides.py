@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from dsse_lib import Estimate, InputError, Tracker, estimate, load_feeder, power_flow
+from dsse_lib.estimators.predictions import PREDICTION_COLUMNS
 from dsse_lib.estimators.registry import METHODS
-from dsse_lib.estimators.result import PREDICTION_COLUMNS
 from dsse_lib.readings.checks import check_readings
 from dsse_lib.readings.phases import phase_named
 from dsse_lib.readings.sensors import Sensors

@@ -19,8 +19,9 @@ from small_feeder import STREET, contents, dsse, street_readings, write_street
 
 import dsse_lib
 from dsse_lib import resources
+from dsse_lib.estimators.predictions import UNFIT
 from dsse_lib.estimators.registry import METHODS, estimate_in_chunks
-from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.jobs import job
 from dsse_lib.readings.table import as_table
 from dsse_lib.reporting.report import advice, blocks, findings, page, prose, states

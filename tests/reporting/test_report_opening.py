@@ -11,7 +11,8 @@ from small_feeder import street_readings, write_street
 
 import dsse_lib as dsse
 from dsse_lib import resources
-from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.predictions import UNFIT
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.power_flow import power_flow
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.checks import check_readings

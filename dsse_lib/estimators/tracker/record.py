@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dsse_lib.estimators.result import Estimate, as_predictions, split_deviations, warn_of_misfit
+from dsse_lib.estimators.predictions import as_predictions, warn_of_misfit
+from dsse_lib.estimators.result import Estimate, split_deviations
 from dsse_lib.estimators.settings_table import SettingsLog
 from dsse_lib.estimators.tracker.batch import Batch
 from dsse_lib.estimators.tracker.filter import Filter

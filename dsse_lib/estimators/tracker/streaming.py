@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from dsse_lib.errors import InputError
-from dsse_lib.estimators.result import UNFIT, Estimate, chunk_steps
+from dsse_lib.estimators.predictions import UNFIT
+from dsse_lib.estimators.result import Estimate, chunk_steps
 from dsse_lib.estimators.tracker import storage
 from dsse_lib.estimators.tracker.filter import Filter
 from dsse_lib.estimators.tracker.forecast import look_ahead

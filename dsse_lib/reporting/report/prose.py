@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from dsse_lib.estimators.result import MISFIT_WARNING
+from dsse_lib.estimators.predictions import MISFIT_WARNING
 from dsse_lib.network.feeder import name_some
 from dsse_lib.reporting.report.findings import (
     ROWS,

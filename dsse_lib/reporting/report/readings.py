@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dsse_lib.estimators.result import MISFIT_WARNING, MODEL_ERROR, SUPPLY_LOST, UNFIT, Estimate
+from dsse_lib.estimators.predictions import MISFIT_WARNING, MODEL_ERROR, SUPPLY_LOST, UNFIT
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.metrics import Z_95
 from dsse_lib.network.feeder import Feeder, name_some
 from dsse_lib.readings.sensors import Sensors

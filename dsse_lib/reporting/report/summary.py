@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from dsse_lib.estimators.meter_health import MeterTally
-from dsse_lib.estimators.result import UNFIT, Estimate
+from dsse_lib.estimators.predictions import UNFIT
+from dsse_lib.estimators.result import Estimate
 from dsse_lib.network.feeder import Feeder
 from dsse_lib.readings.account import Account
 from dsse_lib.readings.files.times.zones import zone_named

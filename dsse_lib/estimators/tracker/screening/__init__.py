@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsse_lib.compiled import Indices, Matrix, kernel
-from dsse_lib.estimators.result import UNFIT
+from dsse_lib.estimators.predictions import UNFIT
 from dsse_lib.estimators.tracker.batch import Batch
 from dsse_lib.estimators.tracker.layout import Layout
 from dsse_lib.estimators.tracker.meters import Meters
