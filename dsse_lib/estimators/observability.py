@@ -145,8 +145,8 @@ def observability(
         injections=(legs.assign(phase="") if feeder.balanced else legs).assign(
             p_kw=p_kw, q_kvar=q_kvar
         ),
-        readings=key_table([sensors.keys[row] for row in rows]).assign(
-            critical=left**2 @ poles(len(rows)) > 0
+        readings=key_table(
+            [sensors.keys[row] for row in rows], critical=left**2 @ poles(len(rows)) > 0
         ),
         singular_values=values,
     )

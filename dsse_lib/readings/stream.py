@@ -65,7 +65,8 @@ class Stream:
         times = pd.DatetimeIndex(table["time"])
         times = times[np.unique(times.asi8, return_index=True)[1]]
         if now is not None:
-            times = later if len(later := times[times > now]) else pd.DatetimeIndex([now])
+            later = times[times > now]
+            times = later if len(later) else pd.DatetimeIndex([now])
         if step is not None and now is not None and times[0] > now:
             times = filled(times.insert(0, now), step, check=False)[1:]  # the step is settled
         elif step is not None:
@@ -88,8 +89,8 @@ class Stream:
         order = np.lexsort((sigmas, columns["minutes"], values, code, taken_ns, instant))
         by_sensor = np.lexsort((taken_ns, rows))
         if ((np.diff(rows[by_sensor]) == 0) & (np.diff(taken_ns[by_sensor]) == 0)).any():
-            copies = pd.DataFrame(dict(enumerate((taken_ns, rows, values, columns["minutes"]))))
-            order = order[~copies.take(order).duplicated().to_numpy()]
+            copies = table[["time", "minutes"]].assign(sensor=rows, value=values).take(order)
+            order = order[~copies.duplicated().to_numpy()]
         self.feeder, self.sensors, self.times = feeder, sensors, times
         self.bounds = np.searchsorted(instant[order], np.arange(len(times) + 1))
         known, waiting = np.split(order, self.bounds[-1:])

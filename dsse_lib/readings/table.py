@@ -74,16 +74,8 @@ def as_table(readings: pd.DataFrame, *, keep_index: bool = False) -> pd.DataFram
     elif (received.tz is None) != (time.tz is None):
         raise InputError("Give both `time` and `received` with a time zone, or both without.")
     element, phase = _names(readings, "element"), _phases(readings, quantity)
-    columns = (
-        time.array.copy(),
-        element,
-        phase,
-        quantity,
-        value,
-        sigma,
-        minutes,
-        received.array.copy(),
-    )
+    taken, known = time.array.copy(), received.array.copy()  # the other columns are copies already
+    columns = (taken, element, phase, quantity, value, sigma, minutes, known)
     table = dict(zip(COLUMNS, columns, strict=True))
     if "side" in readings and (side := _names(readings, "side")).any():
         for name in sorted(set(side) - {"", *SIDES}):

@@ -70,12 +70,7 @@ class Screen:
             impossible &= np.abs(values / size - 1) > LIMITS.possible_pu
             verdict[impossible] = VOLTAGE
             voltage_slip = self._voltage_slips(rows, values / size, impossible)
-        was = self._was_impossible
-        was[rows] = impossible | was[rows] & sensors.is_flow[rows]
-        if any_impossible := np.count_nonzero(was):  # a slip leans on that only while it lasts
-            recovered = was & ~np.isin(sensors.bus, sensors.bus[was & sensors.is_voltage])
-            self._slips.withdraw_voltage(recovered)
-            was[recovered] = False
+        self._note_voltages(rows, impossible)
         # A load may really be constant, if the network shows it there and not at its forecast.
         asked = ((verdict == STUCK) & sensors.is_direct[rows]).nonzero()[0]
         if len(asked := asked[: LIMITS.most_doubtful]):
@@ -94,11 +89,25 @@ class Screen:
             if np.count_nonzero(lasts):
                 meter = self._kinds.meter[batch.rows]
                 turned[flows] = np.isin(meter, meter[lasts & (verdict[flows] == slips.REVERSED)])
-            if any_impossible:
-                begun = flows[verdict[flows] != self._slips.past["state"][batch.rows]]
-                was[rows[begun]] = (verdict == voltage_slip)[begun] & (verdict[begun] != TRUSTED)
+            if np.count_nonzero(self._was_impossible):
+                self._note_onsets(batch.rows, verdict[flows], voltage_slip[flows])
             self._slips.note(batch, expected, verdict[flows], np.maximum(against, 0))
         return verdict, turned
+
+    def _note_voltages(self, rows: NDArray, impossible: NDArray) -> None:
+        """Note which voltages are impossible. A slip leans on one only while that lasts."""
+        sensors, was = self._kinds.sensors, self._was_impossible
+        was[rows] = impossible | was[rows] & sensors.is_flow[rows]
+        if np.count_nonzero(was):
+            recovered = was & ~np.isin(sensors.bus, sensors.bus[was & sensors.is_voltage])
+            self._slips.withdraw_voltage(recovered)
+            was[recovered] = False
+
+    def _note_onsets(self, rows: NDArray, verdict: NDArray, voltage_slip: NDArray) -> None:
+        """Note which of these flows begin to slip as the voltage at their bus does."""
+        changed = verdict != self._slips.past["state"][rows]
+        follows = (verdict == voltage_slip) & (verdict != TRUSTED)
+        self._was_impossible[rows[changed]] = follows[changed]
 
     def _voltage_slips(self, rows: NDArray, values_pu: NDArray, impossible: NDArray) -> NDArray:
         """Return for each reading the slip that an impossible voltage at its bus has."""
