@@ -69,8 +69,8 @@ class TableFile:
         elif self._is_csv:
             codes, distinct = pd.factorize(column, use_na_sentinel=False)
             texts = [time.isoformat() for time in distinct]
-        else:
-            return pa.array(column.dt.as_unit("ns"))
+        else:  # `column.dt` would keep the column in a cycle, until the garbage collector came
+            return pa.array(pd.DatetimeIndex(column).as_unit("ns"))
         array = pa.DictionaryArray.from_arrays(codes, pa.array(texts, pa.string()))
         return array if self._is_csv else array.dictionary_decode()
 

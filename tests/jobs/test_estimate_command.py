@@ -238,6 +238,23 @@ def test_every_output_is_known_again_in_a_plain_copy(street, tmp_path, format):
     assert known == dict.fromkeys(outputs, True)
 
 
+@pytest.mark.parametrize("zone", [None, "UTC"])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_written_rows_are_freed_without_the_garbage_collector(tmp_path, suffix, zone):
+    times = pd.date_range("2024-05-06", periods=3, freq="min", tz=zone)
+    table = pd.DataFrame({"time": times, "bus": "a", "vm_pu": 1.0})
+    columns = [weakref.ref(table[name]) for name in table]
+    assert all(column() is not None for column in columns)
+    gc.disable()
+    try:
+        with TableFile(tmp_path / f"voltages.{suffix}") as file:
+            file.append(table)
+        del table
+        assert [column() is None for column in columns] == [True] * 3
+    finally:
+        gc.enable()
+
+
 def test_memory_does_not_hold_the_results(tmp_path, monkeypatch):
     feeder = dsse_lib.load_feeder("ieee123")
     table = pd.DataFrame({"element": ["load.s1a"], "quantity": "p_kw", "value": 40.0})
